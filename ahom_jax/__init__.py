@@ -1,0 +1,7 @@
+"""A JAX optimiser that does not stop at saddle points, not even degenerate ones."""
+
+from ahom_jax.options import Options
+from ahom_jax.result import Certificate, Result, Status
+from ahom_jax.solve import certify, minimize
+
+__all__ = ["Certificate", "Options", "Result", "Status", "certify", "minimize"]

@@ -1,0 +1,85 @@
+"""The user's function on a `Vector`, and its derivatives by autodiff."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ahom_jax.core.vector import Vector
+
+Operator = Callable[[Vector], Vector]
+Bilinear = Callable[[Vector, Vector], Vector]
+
+Mode = Literal["mixed", "reverse", "forward"]
+"""How to differentiate. "mixed" is a reverse gradient with forward mode on top."""
+
+_FORWARD_BATCH = 32
+
+
+class Point(NamedTuple):
+    """A point and what one gradient evaluation says about it."""
+
+    x: Vector
+    value: Array
+    grad: Vector
+    grad_norm: Array
+    aux: Any
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Value, gradient, H v and T(u, v, .) of `evaluate`, which returns (value, aux)."""
+
+    evaluate: Callable[[Vector], tuple[Array, Any]]
+    mode: Mode = "mixed"
+
+    def value(self, x: Vector) -> Array:
+        return self.evaluate(x)[0]
+
+    def at(self, x: Vector) -> Point:
+        grad, (value, aux) = self._gradient(x)
+        return Point(x, value, grad, grad.norm(), aux)
+
+    def linearize(self, x: Vector) -> tuple[Point, Operator]:
+        """The point, and v -> H v with the work that all products share done once."""
+        if self.mode == "reverse":
+            grad, pull_back, (value, aux) = jax.vjp(self._gradient, x, has_aux=True)
+            return Point(x, value, grad, grad.norm(), aux), lambda v: pull_back(v)[0]
+        grad, hessian, (value, aux) = jax.linearize(self._gradient, x, has_aux=True)
+        return Point(x, value, grad, grad.norm(), aux), hessian
+
+    def third(self, x: Vector, u: Vector, v: Vector) -> Vector:
+        """T(u, v, .), where T is the third derivative at x."""
+        hessian_u = self._along(lambda y: self._gradient(y)[0], u)
+        return self._along(hessian_u, v)(x)
+
+    def _along(self, fn: Operator, v: Vector) -> Operator:
+        """The derivative of `fn` along v. Its Jacobian is symmetric, so either mode serves."""
+        if self.mode == "reverse":
+            return lambda x: jax.vjp(fn, x)[1](v)[0]
+        return lambda x: jax.jvp(fn, (x,), (v,))[1]
+
+    def _gradient(self, x: Vector) -> tuple[Vector, tuple[Array, Any]]:
+        if self.mode != "forward":
+            outputs, grad = jax.value_and_grad(self.evaluate, has_aux=True)(x)
+            return grad, outputs
+
+        def partials(which: int, block: Array) -> Array:
+            def partial(index: Array) -> Array:
+                tangent = list(x.zeros().blocks)
+                tangent[which] = jax.nn.one_hot(index, block.size, dtype=x.dtype).reshape(
+                    block.shape
+                )
+                return jax.jvp(self.value, (x,), (Vector(tuple(tangent)),))[1]
+
+            flat = jax.lax.map(partial, jnp.arange(block.size), batch_size=_FORWARD_BATCH)
+            return flat.reshape(block.shape)
+
+        return Vector(tuple(partials(*item) for item in enumerate(x.blocks))), self.evaluate(x)

@@ -1,0 +1,80 @@
+"""The vectors that the solver works on."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Vector:
+    """A real vector stored as blocks of one dtype.
+
+    There is usually one flat block. Parameters that may be sharded keep a block for each
+    leaf, because concatenation would gather them. A *stack* of k vectors is a `Vector`
+    whose blocks have an extra leading axis of length k.
+    """
+
+    blocks: tuple[Array, ...]
+
+    def map(self, fn: Callable[..., Array], *others: "Vector") -> "Vector":
+        return jax.tree.map(fn, self, *others)
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return self.map(operator.add, other)
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return self.map(operator.sub, other)
+
+    def __mul__(self, scalar: ArrayLike) -> "Vector":
+        return self.map(lambda block: block * scalar)
+
+    def __neg__(self) -> "Vector":
+        return self.map(operator.neg)
+
+    @property
+    def dtype(self) -> Any:
+        return self.blocks[0].dtype
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    def dot(self, other: "Vector") -> Array:
+        return reduce(operator.add, map(jnp.sum, self.map(operator.mul, other).blocks))
+
+    def norm(self) -> Array:
+        return jnp.sqrt(self.dot(self))
+
+    def unit(self) -> "Vector":
+        """This direction with length 1. Zero stays zero."""
+        norm = self.norm()
+        return self.map(lambda block: block / jnp.where(norm > 0, norm, 1))
+
+    def zeros(self, *stack: int) -> "Vector":
+        """A zero vector like this one, or a stack of them."""
+        return self.map(lambda block: jnp.zeros((*stack, *block.shape), block.dtype))
+
+    def row(self, index: ArrayLike) -> "Vector":
+        """One vector of a stack."""
+        return self.map(lambda b: jax.lax.dynamic_index_in_dim(b, index, keepdims=False))
+
+    def with_row(self, index: ArrayLike, row: "Vector") -> "Vector":
+        """The stack with one vector replaced."""
+        return self.map(lambda b, r: jax.lax.dynamic_update_index_in_dim(b, r, index, 0), row)
+
+    def project(self, vector: "Vector") -> Array:
+        """The dot product of each vector of a stack with `vector`."""
+        parts = self.map(lambda b, v: jnp.tensordot(b, v, v.ndim), vector)
+        return reduce(operator.add, parts.blocks)
+
+    def combine(self, weights: Array) -> "Vector":
+        """The weighted sum of a stack. A matrix of weights gives a stack of sums."""
+        return self.map(lambda block: jnp.tensordot(weights, block, 1))

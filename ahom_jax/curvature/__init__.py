@@ -1,0 +1,1 @@
+"""What the method knows about the Hessian: one interface, dense and matrix-free."""

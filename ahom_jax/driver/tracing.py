@@ -1,0 +1,227 @@
+"""Trace the user's function once, check it, and turn all the arrays it uses into operands."""
+
+import contextlib
+import functools
+import inspect
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ahom_jax.core.objective import Mode, Objective
+from ahom_jax.core.vector import Vector
+from ahom_jax.driver.layout import Layout, parameter_leaves
+
+_TRACES: weakref.WeakKeyDictionary[Any, dict[Hashable, "Traced"]] = weakref.WeakKeyDictionary()
+_TRACES_PER_FUNCTION = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A function of parameter leaves and operands: its closed-over arrays, then those in args.
+
+    Attributes:
+        layout: The parameters' layout.
+        jaxpr: The traced function.
+        consts: The arrays that it closed over.
+        outputs: The structure of its (value, aux).
+        eps: The relative rounding error of its arithmetic.
+        mode: The autodiff mode that it supports.
+        solvers: A cache for compiled solvers, which lives as long as the user's function.
+    """
+
+    layout: Layout
+    jaxpr: Any
+    consts: list[Any]
+    outputs: Any
+    eps: float
+    mode: Mode = "mixed"
+    solvers: dict[Hashable, Any] = field(default_factory=dict)
+
+    def evaluate(self, leaves: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, Any]:
+        split = len(self.consts)
+        flat = jax.core.eval_jaxpr(self.jaxpr, operands[:split], *leaves, *operands[split:])
+        value, aux = self.outputs.unflatten(flat)
+        return jnp.asarray(value, self.layout.dtype), aux
+
+    def objective(self, operands: Sequence[Any]) -> Objective:
+        return Objective(lambda x: self.evaluate(self.layout.unpack(x), operands), self.mode)
+
+
+def matmul_precision(precision: str | None) -> contextlib.AbstractContextManager[Any]:
+    return jax.default_matmul_precision(precision) if precision else contextlib.nullcontext()
+
+
+def trace(
+    fun: Callable[..., Any], x: Any, args: Any, has_aux: bool, precision: str | None
+) -> tuple[Traced, list[Any], list[Any]]:
+    """The traced function, the leaves of `x` and the operands. Traces are cached as by `jit`.
+
+    Arrays and floats in `args` are operands. Other leaves are constants of the trace.
+    """
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, not {type(fun).__name__}.")
+    leaves, treedef = parameter_leaves(x)
+    owner, fun = _as_pytree(fun)
+    items, structure = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,)))
+    arrays = [item for item in items if _is_operand(item)]
+    constants = tuple(_constant(item, owner) for item in items)
+    types = tuple(map(jax.typeof, (*leaves, *arrays)))
+    settings = jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision, precision
+    key = treedef, structure, constants, types, has_aux, settings
+    try:
+        cache = _TRACES.setdefault(owner, {})
+        traced = cache.get(key)
+    except TypeError:  # the function or the structure cannot be hashed or weakly referenced
+        cache, key, traced = {}, (), None  # type: ignore[assignment]
+    if traced is None:
+
+        def call(x: Any, arrays: list[Any]) -> tuple[Array, Any]:
+            supply = iter(arrays)
+            fun, args = structure.unflatten(next(supply) if _is_operand(i) else i for i in items)
+            return _checked(fun(x, *args), has_aux)
+
+        with matmul_precision(precision):
+            traced = _with_mode(_trace_new(call, leaves, treedef, arrays), leaves, arrays)
+        if not any(isinstance(const, jax.core.Tracer) for const in traced.consts):
+            if len(cache) >= _TRACES_PER_FUNCTION:
+                del cache[next(iter(cache))]
+            cache[key] = traced
+    return traced, leaves, [*traced.consts, *arrays]
+
+
+def _as_pytree(fun: Any) -> tuple[Any, Any]:
+    """The lasting function behind `fun`, and `fun` with the data bound to it exposed as leaves."""
+    if inspect.ismethod(fun):
+        return fun.__func__, jax.tree_util.Partial(_call, fun.__func__, fun.__self__)
+    if isinstance(fun, functools.partial):
+        owner, inner = _as_pytree(fun.func)
+        return owner, jax.tree_util.Partial(_call, inner, *fun.args, **fun.keywords)
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(fun))
+    return fun if is_leaf else type(fun), fun
+
+
+def _call(fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    return fun(*args, **kwargs)
+
+
+def _is_operand(item: Any) -> bool:
+    if isinstance(item, np.ndarray):
+        return item.dtype.kind not in "OSU"
+    return isinstance(item, Array | np.inexact | float)
+
+
+def _constant(item: Any, owner: Any) -> Hashable:
+    """What stands for a leaf in the cache key. An unhashable one might have changed: no match."""
+    if item is owner or _is_operand(item):
+        return None
+    return (type(item), item) if isinstance(item, Hashable) else object()
+
+
+def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        raise TypeError("With has_aux=True the function must return a pair (value, aux).")
+    value, aux = output if has_aux else (output, None)
+    if not isinstance(value, Array | np.ndarray | np.number | int | float):
+        fix = "Pass has_aux=True if it returns (value, aux)." if is_pair else "Return one number."
+        raise TypeError(f"The function must return a scalar, not {type(value).__name__}. {fix}")
+    if np.size(value) != 1:
+        raise ValueError(
+            f"The function must return a scalar, not an array of shape {np.shape(value)}. "
+            "Reduce it with jnp.sum or jnp.mean."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("The function must return a real scalar. Use jnp.abs or jnp.real.")
+    return jnp.reshape(jnp.asarray(value), ()), aux
+
+
+def _trace_new(call: Callable[..., Any], leaves: list[Any], treedef: Any, arrays: list) -> Traced:
+    """Trace in the widest dtype of the parameters and of the value, float32 at least."""
+
+    def attempt(layout: Layout, rounded: bool) -> Traced:
+        def flat(leaves: list[Array], arrays: list[Any]) -> tuple[Array, Any]:
+            return call(treedef.unflatten(layout.round(leaves) if rounded else leaves), arrays)
+
+        try:
+            closed, shapes = jax.make_jaxpr(flat, return_shape=True)(layout.widen(leaves), arrays)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                "JAX cannot trace the function: it calls NumPy or math on its argument, or "
+                "branches on a value. Use jax.numpy in place of numpy and math, and jnp.where "
+                "in place of `if`."
+            ) from error
+        value = closed.out_avals[0]
+        used = [layout.dtype, *(layout.dtypes if rounded else ())]
+        if jnp.issubdtype(value.dtype, jnp.floating) and not value.weak_type:
+            used.append(value.dtype)
+        if _widest(used) != layout.dtype:
+            return attempt(replace(layout, dtype=_widest(used)), rounded)
+        eps = max(float(jnp.finfo(dtype).eps) for dtype in used)
+        with jax.ensure_compile_time_eval():
+            consts = [c if isinstance(c, Array) else jnp.asarray(c) for c in closed.consts]
+        return Traced(layout, closed.jaxpr, consts, jax.tree.structure(shapes), eps)
+
+    dtypes = tuple(leaf.dtype for leaf in leaves)
+    layout = Layout(treedef, tuple(leaf.shape for leaf in leaves), dtypes, _widest(dtypes))
+    try:
+        return attempt(layout, rounded=False)
+    except (TypeError, AttributeError) as error:
+        if all(dtype == jax.dtypes.canonicalize_dtype(float) for dtype in dtypes):
+            _hint_at_lists(error, treedef, leaves)
+            raise
+    return attempt(layout, rounded=True)  # the function may insist on the leaves' own dtypes
+
+
+def _widest(dtypes: Sequence[Any]) -> Any:
+    return np.dtype(np.float64 if any(d == np.float64 for d in dtypes) else np.float32)
+
+
+def _hint_at_lists(error: Exception, treedef: Any, leaves: list[Any]) -> None:
+    x = treedef.unflatten(leaves)
+    if isinstance(x, list | tuple) and not any(leaf.ndim for leaf in leaves):
+        raise TypeError(
+            f"The function failed on a {type(x).__name__} of scalars ({error}). If x0 is meant "
+            "as a vector, pass jnp.array(x0, dtype=float)."
+        ) from error
+
+
+def _with_mode(traced: Traced, leaves: list[Any], arrays: list[Any]) -> Traced:
+    """Find an autodiff mode that reaches the third derivative."""
+    if not _restricts_autodiff(traced.jaxpr):
+        return traced
+
+    def batch_of_products(mode: Mode, leaves: list[Array], operands: list[Any]) -> Vector:
+        objective = replace(traced, mode=mode).objective(operands)
+        x = Vector(tuple(leaves))
+        objective.linearize(x)
+        return jax.vmap(lambda v: objective.third(x, v, v))(x.zeros(1))
+
+    errors = []
+    modes: tuple[Mode, ...] = ("mixed", "reverse", "forward")
+    for mode in modes:
+        try:
+            check = functools.partial(batch_of_products, mode)
+            jax.eval_shape(check, traced.layout.widen(leaves), [*traced.consts, *arrays])
+        except (TypeError, ValueError, NotImplementedError) as error:
+            errors.append(error)
+        else:
+            return replace(traced, mode=mode)
+    raise TypeError(
+        "JAX cannot differentiate the function three times in any one mode. Give its callbacks "
+        "and custom rules a differentiable jax.custom_jvp."
+    ) from errors[0]
+
+
+def _restricts_autodiff(jaxpr: Any) -> bool:
+    """Whether the jaxpr has an operation that one autodiff mode or both may refuse."""
+    suspects = ("while", "custom_vjp", "callback", "ffi", "pallas")
+    return any(name in eqn.primitive.name for eqn in jaxpr.eqns for name in suspects) or any(
+        map(_restricts_autodiff, jax.extend.core.subjaxprs(jaxpr))
+    )

@@ -1,0 +1,137 @@
+"""The pure init/step pair, and the loop over it."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ahom_jax.core.control import when
+from ahom_jax.core.objective import Point
+from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.interface import Spectrum, cost
+from ahom_jax.method import rounding
+from ahom_jax.method.certificate import unexamined
+from ahom_jax.method.examine import examine
+from ahom_jax.method.published import examine_published
+from ahom_jax.method.sarp import sarp, starting_sigma
+from ahom_jax.method.secant import secant_steps
+from ahom_jax.method.shrink import shrink_start
+from ahom_jax.method.state import STALLED, Memory, Problem, State, code
+from ahom_jax.result import Status
+
+
+def run(problem: Problem, x: Vector, memory: Memory, pause: Array) -> State:
+    """Step until the solve ends, or until SARp moves x with `pause` or more steps taken."""
+    state = jax.lax.while_loop(
+        lambda state: state.running & ~_paused(problem, state, pause),
+        lambda state: step(problem, state, pause),
+        init(problem, x, memory),
+    )
+    return _record(problem, state)
+
+
+def init(problem: Problem, x: Vector, memory: Memory) -> State:
+    """The state at x before anything is evaluated. `memory` is initial, or from a paused run."""
+    rank, nan = problem.curvature.rank, jnp.full((), jnp.nan, x.dtype)
+    aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.objective.evaluate, x)[1])
+    return State(
+        point=Point(x, nan, x.zeros(), nan, aux),
+        memory=memory,
+        status=jnp.asarray(code(Status.RUNNING)),
+        certificate=unexamined(x),
+        isolated=jnp.bool_(False),
+        model=Spectrum(jnp.zeros(rank, x.dtype), x.zeros(rank), jnp.bool_(False)),
+        stale=jnp.bool_(True),
+        owes_step=(memory.steps == 0) & problem.published,
+        norms=jnp.full(rank, -1, x.dtype) if problem.published else None,
+    )
+
+
+def step(problem: Problem, state: State, pause: Array) -> State:
+    """Descend until an examination is due, then examine the point.
+
+    Descent is an inner loop so that under `vmap` the lanes share their rare examinations.
+    """
+
+    def descending(state: State) -> Array:
+        return (state.stale | ~_due(problem, state)) & ~_paused(problem, state, pause)
+
+    def descend(state: State) -> State:
+        state = _record(problem, when(state.stale, partial(_expand, problem), state))
+        if problem.options.shrink_start:
+            first = (state.memory.steps == 0) & (problem.max_steps > 0) & state.running
+            state = when(first & (state.point.x.norm() > 0), partial(shrink_start, problem), state)
+        return when(~state.stale & ~_due(problem, state), partial(_advance, problem), state)
+
+    state = jax.lax.while_loop(descending, descend, state)
+    turn = examine_published if problem.published else examine
+    return when(~state.stale, partial(turn, problem), state)
+
+
+def _paused(problem: Problem, state: State, pause: Array) -> Array:
+    steps = state.memory.steps
+    return state.stale & ~state.owes_step & (steps >= pause) & (steps < problem.max_steps)
+
+
+def _due(problem: Problem, state: State) -> Array:
+    """Whether to examine the point now. The default waits until SARp has nothing left to do."""
+    over = ~state.running | (state.memory.steps >= problem.max_steps)
+    if problem.published:
+        return over | ~state.owes_step
+    slack = jnp.maximum(problem.tol[1], state.model.noise(problem.eps))
+    stationary = (state.point.grad_norm <= problem.tol[0]) & (state.model.values[0] >= -slack)
+    idle = state.memory.idle >= (1 if problem.follow_floor else STALLED)
+    return over | (~state.owes_step & (stationary | idle))
+
+
+def _expand(problem: Problem, state: State) -> State:
+    """Evaluate the point and build its curvature model."""
+    point, hessian = problem.objective.linearize(state.point.x)
+    sigma = starting_sigma(2, point, None, state.memory.sigma)
+    model, spent = problem.curvature.model(hessian, point.grad, sigma)
+    point = point._replace(value=jnp.where(jnp.isfinite(point.x.norm()), point.value, jnp.nan))
+    state = state.remember(spent + cost(values=1, gradients=1))._replace(
+        point=point,
+        model=model,
+        stale=jnp.bool_(False),
+        norms=None if state.norms is None else jnp.full_like(state.norms, -1),
+    )
+    return state.conclude(
+        (rounding.unbounded(point), Status.UNBOUNDED), (~point.finite, Status.NONFINITE)
+    )
+
+
+def _advance(problem: Problem, state: State) -> State:
+    """One step: SARp, then the quasi-Newton steps that reuse its model."""
+    start, memory = state.point, state.memory
+    taken = sarp(problem, start, state.model, memory.sigma)
+    point, spent = taken.point, taken.spent
+    budget = problem.options.secant_steps
+    budget = problem.curvature.secant_steps if budget is None else budget
+    if budget:
+        point, more = secant_steps(problem, start, taken, state.model, budget)
+        spent += more
+
+    fell = start.value - point.value > rounding.value_noise(problem, start)
+    futile = taken.accepted & (point.grad_norm > 0.9 * start.grad_norm)
+    idle = jnp.where(fell, 0, memory.idle + futile.astype(jnp.int32))
+    state = state.remember(
+        spent,
+        steps=memory.steps + 1,
+        sigma=taken.sigma,
+        idle=jnp.where(taken.stuck, STALLED, idle),
+    )
+    return state._replace(point=point, stale=taken.accepted, owes_step=jnp.bool_(False))
+
+
+def _record(problem: Problem, state: State) -> State:
+    """Write the history and report progress, where they were asked for."""
+    if problem.report is not None:
+        problem.report(state)
+    point, memory = state.point, state.memory
+    if memory.history is None:
+        return state
+    escapes = memory.counts[-1].astype(point.x.dtype)
+    row = jnp.stack([point.value, point.grad_norm, memory.sigma, memory.kappa, escapes])
+    return state.remember(history=memory.history.at[memory.steps].set(row))

@@ -1,7 +1,18 @@
 """A JAX optimiser that does not stop at saddle points, not even degenerate ones."""
 
+from ahom_jax.adapters.optax import ahom
+from ahom_jax.adapters.scipy import scipy_method
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Result, Status
 from ahom_jax.solve import certify, minimize
 
-__all__ = ["Certificate", "Options", "Result", "Status", "certify", "minimize"]
+__all__ = [
+    "Certificate",
+    "Options",
+    "Result",
+    "Status",
+    "ahom",
+    "certify",
+    "minimize",
+    "scipy_method",
+]

@@ -5,20 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ahom_jax.driver.checks import checked_limits, checked_options
+from ahom_jax.driver.checks import DEFAULT_MAX_STEPS, checked_limits, checked_options
+from ahom_jax.driver.finish import as_stored, as_trees, examine
 from ahom_jax.driver.implicit import differentiable
-from ahom_jax.driver.solver import NEVER, Limits, Run, Solver, Spec
+from ahom_jax.driver.solver import NEVER, Solver, Spec
 from ahom_jax.driver.tracing import trace
-from ahom_jax.method.state import code
 from ahom_jax.options import Options
-from ahom_jax.result import Certificate, Counts, Result, Status
-
-DEFAULT_MAX_STEPS = 10_000
-_DEFAULT_OPTIONS = Options()
+from ahom_jax.result import Certificate, Result
 
 
 def minimize(
@@ -29,7 +25,7 @@ def minimize(
     has_aux: bool = False,
     tol: Any = None,
     max_steps: int = DEFAULT_MAX_STEPS,
-    options: Options = _DEFAULT_OPTIONS,
+    options: Options = Options(),
     key: Array | None = None,
     history: bool = False,
     progress: bool = False,
@@ -83,7 +79,7 @@ def minimize(
         for run in solver.runs(leaves, operands, limits, stride):  # noqa: B007
             pass
         result = as_stored(solver, run, operands, limits).result
-    return _as_trees(solver, result)
+    return as_trees(solver, result)
 
 
 def certify(
@@ -92,7 +88,7 @@ def certify(
     args: Any = (),
     *,
     tol: Any = None,
-    options: Options = _DEFAULT_OPTIONS,
+    options: Options = Options(),
     key: Array | None = None,
 ) -> Certificate:
     """Say whether `x` is first-, second- or third-order critical, and if not, which way is down.
@@ -110,41 +106,7 @@ def certify(
     limits = checked_limits(tol, 0, key, traced.layout.dtype)
     solver = Solver.of(traced, Spec(replace(options, probe=True), tol is None))
     leaves, operands, limits = jax.lax.stop_gradient((leaves, operands, limits))
-    return _as_trees(solver, _examine(solver, leaves, operands, limits).result).certificate
-
-
-def as_stored(solver: Solver, run: Run, operands: list[Any], limits: Limits) -> Run:
-    """Round x to the user's dtypes and examine it again, so that the result belongs to it."""
-    layout, before = solver.traced.layout, run.result
-    if not layout.narrow:
-        return run
-    final = _examine(solver, layout.round(before.x), operands, limits)
-    lost = before.success & (final.result.certificate.order < 2)
-    result = final.result._replace(
-        success=before.success & ~lost,
-        status=jnp.where(lost, code(Status.PRECISION_LIMIT), before.status),
-        steps=before.steps,
-        counts=Counts(*(run.memory.counts + final.memory.counts)),
-        history=before.history,
-    )
-    return Run(result, run.memory, run.isolated)
-
-
-def _examine(solver: Solver, leaves: list[Any], operands: list[Any], limits: Limits) -> Run:
-    """A solve of no steps from leaves in the user's dtypes."""
-    layout, spec = solver.traced.layout, solver.spec
-    solver = Solver.of(solver.traced, Spec(spec.options, spec.default_tol, stored=layout.narrow))
-    limits = limits._replace(max_steps=np.int32(0))
-    return solver.run(layout.widen(leaves), operands, limits, solver.initial, np.int32(NEVER))
-
-
-def _as_trees(solver: Solver, result: Result) -> Result:
-    tree, certificate = solver.traced.layout.tree, result.certificate
-    return result._replace(
-        x=tree(result.x),
-        grad=tree(result.grad),
-        certificate=certificate._replace(direction=tree(certificate.direction)),
-    )
+    return as_trees(solver, examine(solver, leaves, operands, limits).result).certificate
 
 
 _staged_constant = jax.jit(lambda: np.False_)

@@ -55,6 +55,4 @@ def normal(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def normal_like(seed: Array, like: Vector) -> Vector:
-    return Vector(
-        tuple(normal(fold(seed, i), b.shape, b.dtype) for i, b in enumerate(like.blocks))
-    )
+    return Vector(tuple(normal(fold(seed, i), b.shape, b.dtype) for i, b in enumerate(like.blocks)))

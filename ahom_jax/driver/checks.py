@@ -11,6 +11,7 @@ from ahom_jax.core.draws import seed_from
 from ahom_jax.driver.solver import NEVER, Limits
 from ahom_jax.options import Options
 
+DEFAULT_MAX_STEPS = 10_000
 _DEFAULT_TOL = 1e-6
 
 

@@ -41,6 +41,11 @@ def _as_float(leaf: Any) -> Any:
     return leaf if unchanged else leaf.astype(dtype)
 
 
+def widest(dtypes: Sequence[Any]) -> Any:
+    """The dtype to work in: float64 if any of these is, else float32."""
+    return np.dtype(np.float64 if any(d == np.float64 for d in dtypes) else np.float32)
+
+
 @dataclass(frozen=True)
 class Layout:
     """The structure, shapes and dtypes of the parameters, and the `dtype` that the solver uses."""

@@ -15,7 +15,9 @@ class Bar:
 
     def report(self, state: State) -> None:
         point, memory = state.point, state.memory
-        jax.debug.callback(self._show, memory.steps, point.value, point.grad_norm, memory.counts[-1])
+        jax.debug.callback(
+            self._show, memory.steps, point.value, point.grad_norm, memory.counts[-1]
+        )
 
     def finish(self, state: State) -> None:
         """Close the bar unless the solve is only paused."""

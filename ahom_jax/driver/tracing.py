@@ -16,7 +16,7 @@ from jax import Array
 
 from ahom_jax.core.objective import Mode, Objective
 from ahom_jax.core.vector import Vector
-from ahom_jax.driver.layout import Layout, parameter_leaves
+from ahom_jax.driver.layout import Layout, parameter_leaves, widest
 
 _TRACES: weakref.WeakKeyDictionary[Any, dict[Hashable, "Traced"]] = weakref.WeakKeyDictionary()
 _TRACES_PER_FUNCTION = 64
@@ -59,11 +59,18 @@ def matmul_precision(precision: str | None) -> contextlib.AbstractContextManager
 
 
 def trace(
-    fun: Callable[..., Any], x: Any, args: Any, has_aux: bool, precision: str | None
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any,
+    has_aux: bool,
+    precision: str | None,
+    recheck: bool = False,
 ) -> tuple[Traced, list[Any], list[Any]]:
     """The traced function, the leaves of `x` and the operands. Traces are cached as by `jit`.
 
-    Arrays and floats in `args` are operands. Other leaves are constants of the trace.
+    Arrays and floats in `args` are operands. Other leaves are constants of the trace. With
+    `recheck`, the function is traced again in case the variables that it reads have changed,
+    and keeps its compiled solvers if only arrays did.
     """
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {type(fun).__name__}.")
@@ -80,7 +87,7 @@ def trace(
         traced = cache.get(key)
     except TypeError:  # the function or the structure cannot be hashed or weakly referenced
         cache, key, traced = {}, (), None  # type: ignore[assignment]
-    if traced is None:
+    if traced is None or recheck:
 
         def call(x: Any, arrays: list[Any]) -> tuple[Array, Any]:
             supply = iter(arrays)
@@ -88,7 +95,9 @@ def trace(
             return _checked(fun(x, *args), has_aux)
 
         with matmul_precision(precision):
-            traced = _with_mode(_trace_new(call, leaves, treedef, arrays), leaves, arrays)
+            new = _with_mode(_trace_new(call, leaves, treedef, arrays), leaves, arrays)
+        same = traced is not None and str(traced.jaxpr) == str(new.jaxpr)
+        traced = replace(new, solvers=traced.solvers) if traced and same else new
         if not any(isinstance(const, jax.core.Tracer) for const in traced.consts):
             if len(cache) >= _TRACES_PER_FUNCTION:
                 del cache[next(iter(cache))]
@@ -161,15 +170,15 @@ def _trace_new(call: Callable[..., Any], leaves: list[Any], treedef: Any, arrays
         used = [layout.dtype, *(layout.dtypes if rounded else ())]
         if jnp.issubdtype(value.dtype, jnp.floating) and not value.weak_type:
             used.append(value.dtype)
-        if _widest(used) != layout.dtype:
-            return attempt(replace(layout, dtype=_widest(used)), rounded)
+        if widest(used) != layout.dtype:
+            return attempt(replace(layout, dtype=widest(used)), rounded)
         eps = max(float(jnp.finfo(dtype).eps) for dtype in used)
         with jax.ensure_compile_time_eval():
             consts = [c if isinstance(c, Array) else jnp.asarray(c) for c in closed.consts]
         return Traced(layout, closed.jaxpr, consts, jax.tree.structure(shapes), eps)
 
     dtypes = tuple(leaf.dtype for leaf in leaves)
-    layout = Layout(treedef, tuple(leaf.shape for leaf in leaves), dtypes, _widest(dtypes))
+    layout = Layout(treedef, tuple(leaf.shape for leaf in leaves), dtypes, widest(dtypes))
     try:
         return attempt(layout, rounded=False)
     except (TypeError, AttributeError) as error:
@@ -177,10 +186,6 @@ def _trace_new(call: Callable[..., Any], leaves: list[Any], treedef: Any, arrays
             _hint_at_lists(error, treedef, leaves)
             raise
     return attempt(layout, rounded=True)  # the function may insist on the leaves' own dtypes
-
-
-def _widest(dtypes: Sequence[Any]) -> Any:
-    return np.dtype(np.float64 if any(d == np.float64 for d in dtypes) else np.float32)
 
 
 def _hint_at_lists(error: Exception, treedef: Any, leaves: list[Any]) -> None:

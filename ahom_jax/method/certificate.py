@@ -1,7 +1,7 @@
 """The certificate: the three measures at a point, and the order that they verify."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ from jax import Array
 from ahom_jax.core import draws
 from ahom_jax.core.control import select
 from ahom_jax.core.objective import Point
-from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Spectrum, cost
 from ahom_jax.method import rounding
 from ahom_jax.method.accs import accs, nested_norms
@@ -102,7 +101,9 @@ def third_order(
     # A large subspace is measured exactly only where its bound does not settle the test.
     exact = (size <= _EXACT_SIZE // 4) | ((size <= _EXACT_SIZE) & (bound > problem.tol[2]))
     norms, more = measure(size, exact, -2)
-    size, chi3 = accs(jnp.where(jnp.arange(rank) < size, values, jnp.inf), norms, kappa, options.beta)
+    size, chi3 = accs(
+        jnp.where(jnp.arange(rank) < size, values, jnp.inf), norms, kappa, options.beta
+    )
     chi3 = jnp.where(jnp.isfinite(sampled[-1]), chi3, jnp.nan)
     chi3 = jnp.where(witness.found & ~exact, jnp.maximum(chi3, witness.cubic), chi3)
 
@@ -135,9 +136,10 @@ def issue(problem: Problem, point: Point, facts: Survey, third: ThirdOrder) -> C
     )
 
 
-def unexamined(x: Vector) -> Certificate:
-    """The certificate of a point at which nothing was measured."""
-    nan, zero = jnp.full((), jnp.nan, x.dtype), jnp.int32(0)
+def unexamined(dtype: Any, direction: Any = None) -> Certificate:
+    """The certificate of a point at which nothing was measured: each measure is at its worst."""
+    worst, none = jnp.full((), jnp.inf, dtype), jnp.int32(0)
+    kappa, tolerance = jnp.zeros((), dtype), jnp.zeros(3, dtype)
     return Certificate(
-        zero, nan, nan, nan, nan, zero, jnp.bool_(False), jnp.full(3, nan), x.zeros()
+        none, worst, -worst, worst, kappa, none, jnp.bool_(False), tolerance, direction
     )

@@ -28,9 +28,7 @@ def examine(problem: Problem, state: State) -> State:
     def judge(state: State) -> State:
         third, spent = certificate.third_order(problem, point, facts, found)
         issued = certificate.issue(problem, point, facts, third)
-        state = state.remember(spent)._replace(
-            certificate=issued, isolated=isolated(facts, found)
-        )
+        state = state.remember(spent)._replace(certificate=issued, isolated=isolated(facts, found))
         waived = jnp.isnan(third.chi3) | (not problem.options.escape)
         passed = (issued.order == 3) | ((issued.order == 2) & waived)
         return decide(problem, state, facts, passed, state.memory.idle >= STALLED)

@@ -39,7 +39,7 @@ def init(problem: Problem, x: Vector, memory: Memory) -> State:
         point=Point(x, nan, x.zeros(), nan, aux),
         memory=memory,
         status=jnp.asarray(code(Status.RUNNING)),
-        certificate=unexamined(x),
+        certificate=unexamined(x.dtype, x.zeros()),
         isolated=jnp.bool_(False),
         model=Spectrum(jnp.zeros(rank, x.dtype), x.zeros(rank), jnp.bool_(False)),
         stale=jnp.bool_(True),

@@ -40,9 +40,7 @@ def unbounded(point: Point) -> Array:
     return jnp.isfinite(point.value) & ((point.value < lowest) | far)
 
 
-def gradient_tolerance(
-    problem: Problem, point: Point, model: Spectrum, hessian: Operator
-) -> Array:
+def gradient_tolerance(problem: Problem, point: Point, model: Spectrum, hessian: Operator) -> Array:
     """The floor is the effect of rounding x, plus that of rounding a sum of squares of size f."""
     if not problem.follow_floor:
         return problem.tol[0]

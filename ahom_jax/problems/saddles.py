@@ -1,6 +1,7 @@
 """Functions with degenerate saddles: zero gradient, no negative curvature, and a way down."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -56,7 +57,7 @@ def linear_network(
 ) -> Saddle:
     """Mean squared error of a three-layer linear network on realisable targets, from zero."""
     rng = np.random.default_rng(seed)
-    shapes = list(zip(widths[:-1], widths[1:], strict=True))
+    shapes = list(pairwise(widths))
     inputs = rng.normal(size=(samples, widths[0]))
     targets = np.linalg.multi_dot([inputs, *(rng.normal(size=s) / s[0] ** 0.5 for s in shapes)])
     x0 = [jnp.zeros(shape) for shape in shapes]

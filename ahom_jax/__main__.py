@@ -1,0 +1,3 @@
+from ahom_jax.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""AHOM behind the interfaces of other libraries."""

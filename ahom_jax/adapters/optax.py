@@ -1,0 +1,140 @@
+"""AHOM as an Optax gradient transformation."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from ahom_jax.driver.checks import checked_options
+from ahom_jax.driver.update import Carry, first_carry, update
+from ahom_jax.method.state import Memory
+from ahom_jax.options import Options
+from ahom_jax.result import Certificate, Counts
+
+_FORMAT = 1
+
+
+class AhomState(NamedTuple):
+    """The state of `ahom`. Users store it in checkpoints, so a change needs a migration.
+
+    Attributes:
+        version: The number of this format.
+        count: Updates so far.
+        value, grad: The value and gradient at the parameters that the last update led to,
+            for `optax.value_and_grad_from_state`. The next update does not rely on them.
+        status: A `Status`. It is `RUNNING` until an update leaves the parameters where they are.
+        certificate: What kind of point that is. It has order 0 while the status is `RUNNING`.
+        steps: The solver's steps. An update takes two if it escapes.
+        sigma, kappa: The method's adaptive parameters.
+        idle: Recent steps without progress.
+        counts: The evaluations so far.
+    """
+
+    version: Array
+    count: Array
+    value: Array
+    grad: chex.ArrayTree
+    status: Array
+    certificate: Certificate
+    steps: Array
+    sigma: Array
+    kappa: Array
+    idle: Array
+    counts: Counts
+
+
+def ahom(
+    *, tol: Any = None, options: Options = Options(), key: Array | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """AHOM, in the place of `optax.lbfgs()`.
+
+    An update takes one SARp step, s = argmin g.s + s.H.s/2 + sigma |s|^3/3. At a stationary
+    point it first escapes along the third derivative, or certifies the point and returns zeros.
+
+    All derivatives come from `value_fn(params, **extra)`. The incoming `grads`, `value` and
+    `grad` are accepted and not used, so put penalties in `value_fn`, and transforms that alter
+    the step after `ahom` in a chain. `Options.secant_steps` defaults to 0 here, so that an
+    update does not overfit its batch.
+
+    Args:
+        tol, options, key: As for `minimize`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, optax, ahom_jax
+        >>> def f(x):
+        ...     return jnp.sum(x**3 / 3 + x**4 / 4)
+        >>> optimizer, params = ahom_jax.ahom(), jnp.zeros(2)
+        >>> state = optimizer.init(params)
+        >>> while state.status == ahom_jax.Status.RUNNING:
+        ...     updates, state = optimizer.update(jax.grad(f)(params), state, params, value_fn=f)
+        ...     params = optax.apply_updates(params, updates)
+        >>> [round(float(p), 4) for p in params]
+        [-1.0, -1.0]
+    """
+    if checked_options(options).secant_steps is None:
+        options = replace(options, secant_steps=0)
+
+    def init_fn(params: optax.Params) -> AhomState:
+        carry = first_carry(params, options)
+        unknown = jnp.full((), jnp.inf, carry.memory.sigma.dtype)
+        grad = jax.tree.map(lambda p: jnp.zeros_like(p, jnp.result_type(p)), params)
+        return _state(jnp.int32(0), unknown, grad, carry)
+
+    def update_fn(
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        *,
+        value: Any = None,
+        grad: Any = None,
+        value_fn: Callable[..., Any] | None = None,
+        **extra: Any,
+    ) -> tuple[optax.Updates, AhomState]:
+        if value_fn is None or params is None:
+            raise TypeError(
+                "ahom needs the parameters and the loss function. Call "
+                "optimizer.update(grads, state, params, value_fn=loss), where loss(params) is "
+                "a scalar. Further keyword arguments are passed on to loss."
+            )
+        counts = jnp.stack(state.counts)
+        memory = Memory(state.steps, state.sigma, state.kappa, state.idle, counts, None)
+        fun = partial(value_fn, **_accepted(value_fn, extra))
+        new = update(fun, params, (), memory, has_aux=False, tol=tol, options=options, key=key)
+        moves = jax.tree.map(lambda x, p: jnp.where(jnp.isfinite(p), x - p, 0), new.x, params)
+        return moves, _state(optax.safe_increment(state.count), new.value, new.grad, new.carry)
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _state(count: Any, value: Array, grad: Any, carry: Carry) -> AhomState:
+    memory = carry.memory
+    return AhomState(
+        version=jnp.int32(_FORMAT),
+        count=count,
+        value=value,
+        grad=grad,
+        status=carry.status,
+        certificate=carry.certificate,
+        steps=memory.steps,
+        sigma=memory.sigma,
+        kappa=memory.kappa,
+        idle=memory.idle,
+        counts=Counts(*memory.counts),
+    )
+
+
+def _accepted(fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    """The extra arguments that `fn` takes. In a chain, the rest are for other transforms."""
+    if not extra:
+        return extra
+    parameters = inspect.signature(fn).parameters
+    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return extra
+    return {name: value for name, value in extra.items() if name in parameters}

@@ -1,0 +1,71 @@
+"""AHOM as a solver for `optimistix.minimise`. Needs the `optimistix` extra."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import optimistix as optx
+from jax import Array
+
+from ahom_jax.driver.checks import checked_options
+from ahom_jax.driver.update import Carry, first_carry, update
+from ahom_jax.method.state import code
+from ahom_jax.options import Options
+from ahom_jax.result import Status
+
+__all__ = ["AHOM"]
+
+
+class AHOM(optx.AbstractMinimiser):
+    """The fields are those of `minimize`.
+
+    A solution's `stats` holds the `"status"` and the `"certificate"`.
+    """
+
+    tol: Any = None
+    options: Options = eqx.field(static=True, default=Options(), converter=checked_options)
+    key: Array | None = None
+
+    # Optimistix asks every solver for these. AHOM stops on its certificate, not on step sizes.
+    rtol: ClassVar[float] = 0.0  # type: ignore[misc]
+    atol: ClassVar[float] = 0.0  # type: ignore[misc]
+    norm: ClassVar[Callable[[Any], Array]] = staticmethod(optx.two_norm)  # type: ignore[misc]
+
+    def init(
+        self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
+    ) -> Carry:
+        return first_carry(y, self.options)
+
+    def step(
+        self, fn: Any, y: Any, args: Any, options: Any, state: Carry, tags: Any
+    ) -> tuple[Any, Carry, Any]:
+        new = update(
+            fn, y, (args,), state.memory,
+            has_aux=True, tol=self.tol, options=self.options, key=self.key,
+        )  # fmt: skip
+        return new.x, new.carry, new.aux
+
+    def terminate(
+        self, fn: Any, y: Any, args: Any, options: Any, state: Carry, tags: Any
+    ) -> tuple[Array, Any]:
+        """Only report what `step` decided: the driver passes the old `y` here."""
+        results, status = optx.RESULTS, state.status
+        running = status == code(Status.RUNNING)
+        failure = results.where(
+            status == code(Status.NONFINITE), results.nonfinite, results.nonlinear_divergence
+        )
+        fine = running | (status == code(Status.CONVERGED))
+        return ~running, results.where(fine, results.successful, failure)
+
+    def postprocess(
+        self,
+        fn: Any,
+        y: Any,
+        aux: Any,
+        args: Any,
+        options: Any,
+        state: Carry,
+        tags: Any,
+        result: Any,
+    ) -> tuple[Any, Any, dict[str, Any]]:
+        return y, aux, {"status": state.status, "certificate": state.certificate}

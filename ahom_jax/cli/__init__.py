@@ -1,0 +1,1 @@
+"""The `ahom-jax` command."""

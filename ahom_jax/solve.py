@@ -12,7 +12,7 @@ from ahom_jax.driver.checks import DEFAULT_MAX_STEPS, checked_limits, checked_op
 from ahom_jax.driver.finish import as_stored, as_trees, examine
 from ahom_jax.driver.implicit import differentiable
 from ahom_jax.driver.solver import NEVER, Solver, Spec
-from ahom_jax.driver.tracing import trace
+from ahom_jax.driver.tracing import trace, transformed
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Result
 
@@ -69,7 +69,7 @@ def minimize(
     solver = Solver.of(traced, Spec(options, tol is None, history_rows=rows, progress=progress))
     leaves = traced.layout.widen(leaves)
 
-    if _transformed(leaves, operands, limits):
+    if transformed():
         start, fixed, limits = jax.lax.stop_gradient((leaves, operands, limits))
         run = solver.run(start, fixed, limits, solver.initial, np.int32(NEVER))
         result = differentiable(solver, as_stored(solver, run, fixed, limits), operands)
@@ -107,12 +107,3 @@ def certify(
     solver = Solver.of(traced, Spec(replace(options, probe=True), tol is None))
     leaves, operands, limits = jax.lax.stop_gradient((leaves, operands, limits))
     return as_trees(solver, examine(solver, leaves, operands, limits).result).certificate
-
-
-_staged_constant = jax.jit(lambda: np.False_)
-
-
-def _transformed(*inputs: Any) -> bool:
-    """Whether the call is under a JAX transformation. Under `jit` even constants are tracers."""
-    leaves = jax.tree.leaves((inputs, _staged_constant()))
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

@@ -1,7 +1,6 @@
 """The user's function on a `Vector`, and its derivatives by autodiff."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -33,12 +32,15 @@ class Point(NamedTuple):
         return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm)
 
 
-@dataclass(frozen=True)
 class Objective:
     """Value, gradient, H v and T(u, v, .) of `evaluate`, which returns (value, aux)."""
 
-    evaluate: Callable[[Vector], tuple[Array, Any]]
-    mode: Mode = "mixed"
+    def __init__(self, evaluate: Callable[[Vector], tuple[Array, Any]], mode: Mode) -> None:
+        self.mode = mode
+        # The solver uses each of these in several places. `jit` makes JAX derive it only once.
+        self.evaluate = jax.jit(evaluate)
+        self._gradient = jax.jit(self._derive_gradient)
+        self.third = jax.jit(self._derive_third)
 
     def value(self, x: Vector) -> Array:
         return self.evaluate(x)[0]
@@ -55,7 +57,7 @@ class Objective:
         grad, hessian, (value, aux) = jax.linearize(self._gradient, x, has_aux=True)
         return Point(x, value, grad, grad.norm(), aux), hessian
 
-    def third(self, x: Vector, u: Vector, v: Vector) -> Vector:
+    def _derive_third(self, x: Vector, u: Vector, v: Vector) -> Vector:
         """T(u, v, .), where T is the third derivative at x."""
         hessian_u = self._along(lambda y: self._gradient(y)[0], u)
         return self._along(hessian_u, v)(x)
@@ -66,7 +68,7 @@ class Objective:
             return lambda x: jax.vjp(fn, x)[1](v)[0]
         return lambda x: jax.jvp(fn, (x,), (v,))[1]
 
-    def _gradient(self, x: Vector) -> tuple[Vector, tuple[Array, Any]]:
+    def _derive_gradient(self, x: Vector) -> tuple[Vector, tuple[Array, Any]]:
         if self.mode != "forward":
             outputs, grad = jax.value_and_grad(self.evaluate, has_aux=True)(x)
             return grad, outputs

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ahom_jax.core.control import select
 from ahom_jax.core.objective import Bilinear, Operator, Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Spectrum, cost
+from ahom_jax.curvature.interface import Spectrum, cost, secant_budget
 
 _BATCH = 128
 """Most Hessian rows formed at once, which bounds the objective's intermediate arrays."""
@@ -19,6 +20,19 @@ class _Bfgs(NamedTuple):
     inverse: Array
     x: Array
     grad: Array
+    slope: Array  # grad . inverse . grad
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    """Under `vmap` LAPACK is called once for each lane, which costs far more than one rotation."""
+    if len(matrix) != 2:
+        return jnp.linalg.eigh(matrix)
+    a, b, d = matrix[0, 0], (matrix[0, 1] + matrix[1, 0]) / 2, matrix[1, 1]
+    half = (d - a) / 2
+    tangent = jnp.where(b == 0, 0, b / (half + jnp.copysign(jnp.hypot(half, b), half)))
+    values = jnp.stack([a - tangent * b, d + tangent * b])
+    vectors = jnp.array([[1, tangent], [-tangent, 1]], matrix.dtype) / jnp.sqrt(1 + tangent**2)
+    return select(values[0] <= values[1], (values, vectors), (values[::-1], vectors[:, ::-1]))
 
 
 @dataclass(frozen=True)
@@ -30,7 +44,7 @@ class Dense:
 
     @property
     def secant_steps(self) -> int:
-        return self.rank // 2 if self.rank >= 8 else 0
+        return secant_budget(self.rank)
 
     def model(self, hessian: Operator, grad: Vector, sigma: Array) -> tuple[Spectrum, Array]:
         n = self.rank
@@ -46,7 +60,7 @@ class Dense:
         else:
             matrix = jax.lax.map(rows, width * jnp.arange(batches)).reshape(-1, n)[:n]
         finite = jnp.all(jnp.isfinite(matrix))
-        values, vectors = jnp.linalg.eigh(jnp.where(finite, matrix, 0))
+        values, vectors = _eigh(jnp.where(finite, matrix, 0))
         finite &= jnp.isfinite(values[0])
         return Spectrum(values, Vector((vectors.T,)), finite), cost(hessians=1)
 
@@ -68,14 +82,24 @@ class Dense:
     def secant_memory(self, model: Spectrum, shift: Array, start: Point) -> _Bfgs:
         vectors = model.vectors.blocks[0]
         inverse = vectors.T @ (vectors / (jnp.abs(model.values) + shift)[:, None])
-        return _Bfgs(inverse, start.x.blocks[0], start.grad.blocks[0])
+        grad = start.grad.blocks[0]
+        return _Bfgs(inverse, start.x.blocks[0], grad, grad @ (inverse @ grad))
 
     def secant_direction(self, memory: _Bfgs, point: Point) -> tuple[Vector, _Bfgs]:
+        """A self-scaling BFGS update, skipped where the curvature along the move is not positive.
+
+        BFGS is slow to correct an inverse M that is too small, so M is first enlarged by
+        sqrt(s.M^-1.s / y.M.y) if that exceeds 1.
+        """
         x, grad = point.x.blocks[0], point.grad.blocks[0]
         s, y = x - memory.x, grad - memory.grad
-        curvature = jnp.sum(s * y)
-        weight = jnp.where(curvature > 0, 1 / curvature, 0)
         mapped = memory.inverse @ y
-        z = weight * (s * (1 + weight * jnp.sum(y * mapped)) / 2 - mapped)
-        inverse = memory.inverse + jnp.outer(s, z) + jnp.outer(z, s)
-        return Vector((inverse @ grad,)), _Bfgs(inverse, x, grad)
+        curvature, predicted = s @ y, y @ mapped
+        weight = jnp.where(curvature > 0, 1 / curvature, 0)
+        # s is parallel to M g, which gives s.M^-1.s without a solve.
+        scale = jnp.abs(s @ memory.grad) / jnp.sqrt(memory.slope) / jnp.sqrt(predicted)
+        scale = jnp.where(curvature > 0, jnp.fmax(1, scale), 1)
+        z = weight * (s * (1 + scale * weight * predicted) / 2 - scale * mapped)
+        inverse = scale * memory.inverse + jnp.outer(s, z) + jnp.outer(z, s)
+        direction = inverse @ grad
+        return Vector((direction,)), _Bfgs(inverse, x, grad, grad @ direction)

@@ -17,8 +17,8 @@ class Spectrum(NamedTuple):
         values: k eigenvalues in rising order.
         vectors: The stack of their orthonormal vectors. Unused slots at the end hold zero
             vectors and repeat the largest value.
-        finite: False if the Hessian was NaN or infinite. `values` are then zero, which
-            turns a SARp step into a gradient step.
+        finite: False if the Hessian was NaN or infinite, or was not formed. `values` are then
+            zero, which turns a SARp step into a gradient step.
     """
 
     values: Array
@@ -42,6 +42,14 @@ def cost(
     amounts = (values, gradients, hessians, products, escapes)
     units = np.eye(len(amounts), dtype=np.int32)
     return sum(jnp.asarray(n, jnp.int32) * unit for n, unit in zip(amounts, units, strict=True))  # type: ignore[return-value]
+
+
+def secant_budget(size: int) -> int:
+    """Gradients that cost about as much as one Hessian of this size and its eigenvalues.
+
+    Below four variables a Hessian is nearly as cheap as a gradient.
+    """
+    return size + 32 if size >= 4 else size - 1
 
 
 class Curvature(Protocol):
@@ -83,4 +91,4 @@ class Curvature(Protocol):
         """A quasi-Newton approximation to the inverse of H + shift I at `start`."""
 
     def secant_direction(self, memory: Any, point: Point) -> tuple[Vector, Any]:
-        """Learn from the move to `point`. Return the inverse times its gradient, and the memory."""
+        """Learn from the move to `point`, if any. Return inverse @ gradient, and the memory."""

@@ -9,11 +9,12 @@ import optax
 from jax import Array
 
 from ahom_jax.core import draws
+from ahom_jax.core.control import when
 from ahom_jax.core.objective import Bilinear, Operator, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cubic import minimise_cubic
 from ahom_jax.curvature.eigensearch import search_lowest
-from ahom_jax.curvature.interface import Spectrum, cost
+from ahom_jax.curvature.interface import Spectrum, cost, secant_budget
 from ahom_jax.curvature.subspace import Subspace
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=10)
@@ -32,7 +33,7 @@ class Krylov:
 
     @property
     def secant_steps(self) -> int:
-        return min(self.size // 2, 200) if self.size >= 8 else 0
+        return min(secant_budget(self.size), 200)
 
     def model(self, hessian: Operator, grad: Vector, sigma: Array) -> tuple[Spectrum, Array]:
         """Lanczos from the gradient, until the cubic model's minimiser meets SARp's condition.
@@ -78,14 +79,24 @@ class Krylov:
         weights = model.vectors.map(jnp.square).project(x.map(jnp.square))
         return jnp.fmax(sampled, jnp.linalg.norm(model.values * jnp.sqrt(weights)))
 
-    def secant_memory(self, model: Spectrum, shift: Array, start: Point) -> Any:
-        memory = _LBFGS.init(start.x)
-        return memory._replace(
-            count=memory.count + 1,
+    def secant_memory(self, model: Spectrum, shift: Array, start: Point) -> tuple[Vector, Any]:
+        state = _LBFGS.init(start.x)
+        return start.x.zeros(), state._replace(
+            count=state.count + 1,
             params=start.x,
             updates=start.grad,
-            weights_memory=memory.weights_memory.astype(start.x.dtype),
+            weights_memory=state.weights_memory.astype(start.x.dtype),
         )
 
-    def secant_direction(self, memory: Any, point: Point) -> tuple[Vector, Any]:
-        return _LBFGS.update(point.grad, memory, point.x)
+    def secant_direction(self, memory: tuple[Vector, Any], point: Point) -> tuple[Vector, Any]:
+        s, y = point.x - memory[1].params, point.grad - memory[1].updates
+        square = s.dot(s)
+
+        def learn(memory: tuple[Vector, Any]) -> tuple[Vector, Any]:
+            # L-BFGS needs positive curvature along s, so reflect it where it is negative.
+            state = memory[1]
+            state = state._replace(updates=state.updates + s * jnp.minimum(0, 2 * s.dot(y) / square))
+            return _LBFGS.update(point.grad, state, point.x)
+
+        memory = when(square > 0, learn, memory)
+        return memory[0], memory

@@ -14,7 +14,7 @@ from ahom_jax.curvature.dense import Dense
 from ahom_jax.curvature.interface import Curvature
 from ahom_jax.curvature.krylov import Krylov
 from ahom_jax.driver.progress import Bar
-from ahom_jax.driver.tracing import Traced, matmul_precision
+from ahom_jax.driver.tracing import Traced, matmul_precision, transformed
 from ahom_jax.method import loop
 from ahom_jax.method.state import Memory, Problem, code
 from ahom_jax.options import Options
@@ -68,8 +68,11 @@ class Solver:
     def __init__(self, traced: Traced, spec: Spec) -> None:
         self.traced, self.spec = traced, spec
         self.curvature = _choose_curvature(traced, spec.options)
-        self.initial = Memory.initial(spec.options, traced.layout.dtype, spec.history_rows)
-        self.run = jax.jit(self._run)
+        with jax.ensure_compile_time_eval():
+            memory = Memory.initial(spec.options, traced.layout.dtype, spec.history_rows)
+            self.initial: Memory = jax.tree.map(jnp.asarray, memory)
+        self._nested = jax.jit(self._run)
+        self._outermost = jax.jit(self._run, compiler_options=_compiler_options())
         self._bar = Bar() if spec.progress else None
         self._stride = 1
 
@@ -84,10 +87,16 @@ class Solver:
         """Whether to join the leaves, which is faster but would gather sharded parameters."""
         return self.curvature.exact or jax.device_count() == 1
 
+    def run(
+        self, leaves: list[Any], operands: list[Any], limits: Limits, memory: Memory, pause: Any
+    ) -> Run:
+        """Continue from `leaves` and `memory`, to the end or to a pause after `pause` steps."""
+        compiled = self._nested if transformed() else self._outermost
+        return compiled(leaves, operands, limits, memory, pause)
+
     def _run(
         self, leaves: list[Array], operands: list[Any], limits: Limits, memory: Memory, pause: Any
     ) -> Run:
-        """Continue from `leaves` and `memory`, to the end or to a pause after `pause` steps."""
         traced, spec, layout = self.traced, self.spec, self.traced.layout
         stored = [float(jnp.finfo(dtype).eps) for dtype in layout.dtypes if spec.stored]
         x_eps = max([traced.eps, *stored])
@@ -96,7 +105,7 @@ class Solver:
             curvature=self.curvature,
             options=spec.options,
             tol=limits.tol,
-            follow_floor=spec.default_tol and x_eps > np.finfo(np.float64).eps,
+            follow_floor=spec.default_tol and x_eps > float(np.finfo(np.float64).eps),
             eps=traced.eps,
             x_eps=x_eps,
             max_steps=limits.max_steps,
@@ -138,14 +147,15 @@ class Solver:
                 run = self.run(leaves, operands, limits, memory, pause)
                 finished = int(run.result.status) != Status.RUNNING
                 taken = int(run.result.steps) - steps
-                fitting = _SECONDS_PER_RUN * taken / (time.perf_counter() - began)
+                fitting = _SECONDS_PER_RUN * (taken + 1) / (time.perf_counter() - began)
                 self._stride = int(max(1, min(fitting, 16 * self._stride, NEVER)))
                 yield run
                 if finished:
                     return
                 steps += taken
-                memory = jax.device_get(run.memory)
-                leaves = list(map(_placed_like, run.result.x, leaves))
+                leaves, memory = jax.tree.map(
+                    _placed_like, (run.result.x, run.memory), (leaves, memory)
+                )
         finally:
             if self._bar:
                 jax.effects_barrier()
@@ -156,7 +166,16 @@ def _placed_like(new: Array, old: Any) -> Any:
     """`new`, placed so that it reuses the executable compiled for `old`."""
     if getattr(old, "committed", False):
         return jax.device_put(new, old.sharding)
-    return np.asarray(new) if new.committed else new
+    if isinstance(old, Array):
+        return jnp.asarray(np.asarray(new)) if new.committed else new
+    return np.asarray(new)
+
+
+def _compiler_options() -> dict[str, Any] | None:
+    """On CPU, JAX 0.10's older code generator takes a third less time over this loop."""
+    if jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu":
+        return {"xla_cpu_use_fusion_emitters": False}
+    return None
 
 
 def _choose_curvature(traced: Traced, options: Options) -> Curvature:

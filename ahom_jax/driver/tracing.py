@@ -21,6 +21,9 @@ from ahom_jax.driver.layout import Layout, parameter_leaves, widest
 _TRACES: weakref.WeakKeyDictionary[Any, dict[Hashable, "Traced"]] = weakref.WeakKeyDictionary()
 _TRACES_PER_FUNCTION = 64
 
+with jax.ensure_compile_time_eval():
+    _UNTRANSFORMED = jax.extend.core.get_opaque_trace_state()
+
 
 @dataclass(frozen=True, eq=False)
 class Traced:
@@ -52,6 +55,11 @@ class Traced:
 
     def objective(self, operands: Sequence[Any]) -> Objective:
         return Objective(lambda x: self.evaluate(self.layout.unpack(x), operands), self.mode)
+
+
+def transformed() -> bool:
+    """Whether the caller is under a JAX transformation such as `jit`, `vmap` or `grad`."""
+    return jax.extend.core.get_opaque_trace_state() != _UNTRANSFORMED
 
 
 def matmul_precision(precision: str | None) -> contextlib.AbstractContextManager[Any]:

@@ -3,12 +3,11 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ahom_jax.core import draws
 from ahom_jax.core.objective import Bilinear
 from ahom_jax.core.vector import Vector
-
-SAMPLES = 4
 
 
 def accs(values: Array, norms: Array, kappa: Array, beta: float) -> tuple[Array, Array]:
@@ -24,20 +23,21 @@ def accs(values: Array, norms: Array, kappa: Array, beta: float) -> tuple[Array,
 
 
 def nested_norms(
-    third: Bilinear, vectors: Vector, size: Array, exact: Array, seed: Array, batch: int = 1
+    third: Bilinear, vectors: Vector, size: Array, samples: ArrayLike, seed: Array, batch: int = 1
 ) -> tuple[Array, Array]:
     """The Frobenius norms of T on the spans of the first 1, 2, ... `size` vectors, and the cost.
 
-    With `exact`, T(v_i, v_j, .) for each pair j <= i gives a fibre of the rotated tensor, and
+    With no `samples`, T(v_i, v_j, .) for each pair j <= i gives a fibre of the rotated tensor, and
     an entry first counts in the span of its largest index. The tensor is never stored.
 
-    Otherwise the pairs are Gaussian in the largest span. The squares are then unbiased for
+    Otherwise that many pairs are Gaussian in the largest span. The squares are then unbiased for
     that span, and for smaller ones they estimate an upper bound.
     """
     rank = len(vectors.blocks[0])
     index = jnp.arange(rank, dtype=jnp.int32)
     inside = index < size
-    pairs = jnp.where(exact, size * (size + 1) // 2, jnp.where(size > 0, SAMPLES, 0))
+    exact = jnp.asarray(samples) == 0
+    pairs = jnp.where(exact, size * (size + 1) // 2, jnp.where(size > 0, samples, 0))
 
     def contribution(pair: Array) -> Array:
         i = jnp.sum(index * (index + 1) // 2 <= pair, dtype=jnp.int32) - 1
@@ -49,7 +49,7 @@ def nested_norms(
         # Each entry with l <= j <= i stands for all the distinct orders of its indices.
         orders = jnp.where(i == j, jnp.where(index == j, 1, 3), jnp.where(index == j, 3, 6))
         whole = jnp.sum(jnp.where(index <= j, orders.astype(fibre.dtype) * fibre**2, 0))
-        squares = jnp.where(exact, jnp.where(index == i, whole, 0), fibre**2 / SAMPLES)
+        squares = jnp.where(exact, jnp.where(index == i, whole, 0), fibre**2 / jnp.asarray(samples, fibre.dtype))
         return jnp.where(inside & (pair < pairs), squares, 0)
 
     def add(trip: Array, total: Array) -> Array:
@@ -60,5 +60,4 @@ def nested_norms(
 
     trips = (pairs + batch - 1) // batch
     squares = jax.lax.fori_loop(jnp.int32(0), trips, add, jnp.zeros(rank, vectors.dtype))
-    running = jnp.sum(jnp.where(index[None, :] <= index[:, None], squares[None, :], 0), axis=1)
-    return jnp.sqrt(running), pairs
+    return jnp.sqrt(jnp.tri(rank, dtype=squares.dtype) @ squares), pairs

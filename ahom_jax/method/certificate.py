@@ -17,8 +17,10 @@ from ahom_jax.method.probes import Findings
 from ahom_jax.method.state import Problem, State
 from ahom_jax.result import Certificate
 
-_MARGIN = 100
-"""A sampled norm times this is taken as an upper bound."""
+_MARGIN = 1000
+"""A norm from two samples, times this, fails to be an upper bound about once in 10^4."""
+_SAMPLES = 16
+"""For an estimate of chi3."""
 _EXACT_SIZE = 64
 """The largest subspace on which chi3 is computed exactly, from k(k+1)/2 products."""
 
@@ -86,10 +88,10 @@ def third_order(
     rank = len(values)
     divisor = 12 * options.beta**2
 
-    def measure(size: Array, exact: Array, stream: int) -> tuple[Array, Array]:
-        return nested_norms(third, spectrum.vectors, size, exact, draws.fold(facts.seed, stream))
+    def measure(size: Array, samples: Array | int, stream: int) -> tuple[Array, Array]:
+        return nested_norms(third, spectrum.vectors, size, samples, draws.fold(facts.seed, stream))
 
-    sampled, products = measure(jnp.int32(rank), jnp.bool_(False), -1)
+    sampled, products = measure(jnp.int32(rank), 2, -1)
     bounds = _MARGIN * sampled
     kappa = jnp.max(jnp.where(values > 0, 2 * bounds**2 / (divisor * values), 0))
     kappa = jnp.clip(kappa, options.kappa0, jnp.finfo(kappa.dtype).max / (2 * divisor))
@@ -100,7 +102,7 @@ def third_order(
     size = jnp.where(jnp.isnan(bound), 0, size)
     # A large subspace is measured exactly only where its bound does not settle the test.
     exact = (size <= _EXACT_SIZE // 4) | ((size <= _EXACT_SIZE) & (bound > problem.tol[2]))
-    norms, more = measure(size, exact, -2)
+    norms, more = measure(size, jnp.where(exact, 0, _SAMPLES).astype(jnp.int32), -2)
     size, chi3 = accs(
         jnp.where(jnp.arange(rank) < size, values, jnp.inf), norms, kappa, options.beta
     )

@@ -30,12 +30,15 @@ def climb(
     point: Point,
     direction: Vector,
     span: tuple[Array, Array],
-    both_ways: Array,
     noise: Array,
+    *,
+    both_ways: Array,
+    thorough: Array,
 ) -> Ladder:
     """Probe lengths that grow fourfold across `span`, then close in on the lowest.
 
     Only a fall of more than `noise` counts. With `both_ways`, every second probe goes backwards.
+    Unless `thorough`, it gives up if f does not fall at the first probe.
     """
     shortest, longest = span
     rungs = jnp.floor(jnp.log(longest / shortest) / jnp.log(_RATIO)) + 1
@@ -60,9 +63,9 @@ def climb(
             k + 1,
         )
 
+    def unfinished(ladder: Ladder) -> Array:
+        fruitless = jnp.where(thorough, rungs, jnp.minimum(rungs, 1))
+        return ladder.probes < jnp.where(ladder.length != 0, rungs + _REFINEMENTS, fruitless)
+
     zero = jnp.zeros_like(noise)
-    return jax.lax.while_loop(
-        lambda ladder: ladder.probes < rungs + jnp.where(ladder.length != 0, _REFINEMENTS, 0),
-        probe,
-        Ladder(zero, point.value, zero, jnp.int32(0)),
-    )
+    return jax.lax.while_loop(unfinished, probe, Ladder(zero, point.value, zero, jnp.int32(0)))

@@ -35,13 +35,15 @@ def init(problem: Problem, x: Vector, memory: Memory) -> State:
     """The state at x before anything is evaluated. `memory` is initial, or from a paused run."""
     rank, nan = problem.curvature.rank, jnp.full((), jnp.nan, x.dtype)
     aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.objective.evaluate, x)[1])
+    # A dense model that knows nothing still spans every direction: it yields a gradient step.
+    axes = Vector((jnp.eye(rank, dtype=x.dtype),)) if problem.curvature.exact else x.zeros(rank)
     return State(
         point=Point(x, nan, x.zeros(), nan, aux),
         memory=memory,
         status=jnp.asarray(code(Status.RUNNING)),
         certificate=unexamined(x.dtype, x.zeros()),
         isolated=jnp.bool_(False),
-        model=Spectrum(jnp.zeros(rank, x.dtype), x.zeros(rank), jnp.bool_(False)),
+        model=Spectrum(jnp.zeros(rank, x.dtype), axes, jnp.bool_(False)),
         stale=jnp.bool_(True),
         owes_step=(memory.steps == 0) & problem.published,
         norms=jnp.full(rank, -1, x.dtype) if problem.published else None,
@@ -89,8 +91,17 @@ def _expand(problem: Problem, state: State) -> State:
     """Evaluate the point and build its curvature model."""
     point, hessian = problem.objective.linearize(state.point.x)
     sigma = starting_sigma(2, point, None, state.memory.sigma)
-    model, spent = problem.curvature.model(hessian, point.grad, sigma)
     point = point._replace(value=jnp.where(jnp.isfinite(point.x.norm()), point.value, jnp.nan))
+
+    def build(_: object) -> tuple[Spectrum, Array]:
+        return problem.curvature.model(hessian, point.grad, sigma)
+
+    if problem.opens_without_hessian:
+        opening = (state.memory.steps == 0) & (problem.max_steps > 0)
+        opening &= point.grad_norm > problem.tol[0]
+        model, spent = when(~opening, build, (state.model, cost()))
+    else:
+        model, spent = build(None)
     state = state.remember(spent + cost(values=1, gradients=1))._replace(
         point=point,
         model=model,
@@ -107,22 +118,22 @@ def _advance(problem: Problem, state: State) -> State:
     start, memory = state.point, state.memory
     taken = sarp(problem, start, state.model, memory.sigma)
     point, spent = taken.point, taken.spent
-    budget = problem.options.secant_steps
-    budget = problem.curvature.secant_steps if budget is None else budget
-    if budget:
-        point, more = secant_steps(problem, start, taken, state.model, budget)
+    if problem.secant_steps:
+        point, more = secant_steps(problem, start, taken, state.model)
         spent += more
 
     fell = start.value - point.value > rounding.value_noise(problem, start)
     futile = taken.accepted & (point.grad_norm > 0.9 * start.grad_norm)
     idle = jnp.where(fell, 0, memory.idle + futile.astype(jnp.int32))
+    # A step without a Hessian says nothing about sigma, nor that a better model would be stuck.
+    opening = (memory.steps == 0) & ~state.model.finite & problem.opens_without_hessian
     state = state.remember(
         spent,
         steps=memory.steps + 1,
-        sigma=taken.sigma,
-        idle=jnp.where(taken.stuck, STALLED, idle),
+        sigma=jnp.where(opening, memory.sigma, taken.sigma),
+        idle=jnp.where(opening, 0, jnp.where(taken.stuck, STALLED, idle)),
     )
-    return state._replace(point=point, stale=taken.accepted, owes_step=jnp.bool_(False))
+    return state._replace(point=point, stale=taken.accepted | opening, owes_step=jnp.bool_(False))
 
 
 def _record(problem: Problem, state: State) -> State:

@@ -70,8 +70,12 @@ def probe(
     Each eigenspace drops the top two decades of the one before, down to the flat one. Along a
     unit u, with slope gamma, curvature lambda and cubic term c, f(x - t u) is about
     f - gamma t + lambda t^2/2 - c t^3/6. Its curvature is *weak* if lambda is within tolerance
-    of zero, or if c gamma / lambda^2 >= 1/8. That ratio tends to 0 at a nondegenerate minimum
+    of zero, or if c |gamma| / lambda^2 >= 1/8. That ratio tends to 0 at a nondegenerate minimum
     and stays at 1/2 or more on the way into a degenerate point.
+
+    Weak directions get the whole ladder. For the others one probe decides: the cubic term
+    overtakes the curvature at t = 3 lambda / c, and if a quartic term lets f fall anywhere
+    beyond, it does so at twice that length.
     """
     values, vectors = spectrum.values, spectrum.vectors
     third = partial(problem.objective.third, point.x)
@@ -94,7 +98,7 @@ def probe(
         )
 
         curvature = jnp.sum(values * u * u)
-        unsettled = 8 * c * jnp.sum(g * u) > curvature**2
+        unsettled = 8 * c * jnp.abs(jnp.sum(g * u)) > curvature**2
         weak = unsettled | (curvature <= jnp.maximum(tol[1], flat))
         barrier = 3 * jnp.maximum(curvature, 0) / c
         shortest = jnp.fmax(jnp.where(weak, barrier / 12, 2 * barrier), jnp.cbrt(6 * noise / c))
@@ -102,9 +106,8 @@ def probe(
         shortest = jnp.fmax(jnp.where(blind, 0, shortest), problem.eps * (size + 1e-3))
         wanted = jnp.where(newton, unsettled, weak | ~blind)
         longest = jnp.where(wanted, _REACH * (1 + size), 0)
-        ladder = climb(
-            problem.objective, point, vectors.combine(-u), (shortest, longest), blind, noise
-        )
+        ray, span = vectors.combine(-u), (shortest, longest)
+        ladder = climb(problem.objective, point, ray, span, noise, both_ways=blind, thorough=weak)
 
         move, length = -u * ladder.length, jnp.abs(ladder.length)
         witness = Witness(

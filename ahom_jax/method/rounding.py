@@ -29,15 +29,20 @@ def decrease(problem: Problem, point: Point, trial: Point, scale: Array) -> Arra
     halved = (trial.grad_norm <= point.grad_norm / 2) & (measured >= -allowed_rise)
     tiny = (measured >= -noise) & (integrated <= 4 * noise)
     change = jnp.where((measured <= noise) & (tiny | halved), integrated, measured)
-    usable = trial.finite | (jnp.isfinite(trial.value) & unbounded(trial))
+    # The gradient may overflow where f is low enough to end the solve.
+    usable = trial.finite | (jnp.isfinite(trial.value) & (trial.value < _limits(point)[0]))
     return jnp.where(usable, change, -jnp.inf)
 
 
 def unbounded(point: Point) -> Array:
     """Whether f is so low, or so low so far out, that it is taken to have no lower bound."""
-    lowest, farthest = (-1e100, 1e20) if point.x.dtype == jnp.float64 else (-1e18, 1e12)
+    lowest, farthest = _limits(point)
     far = (point.x.norm() > farthest) & (point.value < -(farthest**0.5))
     return jnp.isfinite(point.value) & ((point.value < lowest) | far)
+
+
+def _limits(point: Point) -> tuple[float, float]:
+    return (-1e100, 1e20) if point.x.dtype == jnp.float64 else (-1e18, 1e12)
 
 
 def gradient_tolerance(problem: Problem, point: Point, model: Spectrum, hessian: Operator) -> Array:

@@ -55,7 +55,8 @@ def sarp(problem: Problem, point: Point, model: Spectrum, sigma: Array) -> Sarp:
         stuck = (predicted <= 0) | ((trial.x - point.x).norm() == 0)
         accepted = (rho >= options.eta1) & ~stuck
         length = s.norm()
-        shrink, raised = options.gamma1, options.gamma3 * sigma
+        shrink: Array | float = options.gamma1
+        raised = options.gamma3 * sigma
         if options.fit_sigma:
             shrink = jnp.where(jnp.abs(rho - 1) < 0.01, shrink**2, shrink)
             # The weight that makes the model exact at the trial, capped for wild or NaN values.
@@ -82,12 +83,19 @@ def sarp(problem: Problem, point: Point, model: Spectrum, sigma: Array) -> Sarp:
     return step._replace(stuck=~step.accepted)
 
 
+def cautious_length(point: Point) -> Array:
+    """The longest move to make without a Hessian. Bolder ones settle in worse local minima."""
+    return 0.2 * jnp.maximum(1, point.x.norm())
+
+
 def starting_sigma(p: int, point: Point, model: Spectrum | None, sigma: Array) -> Array:
     """`sigma`, or in place of 0 a weight that keeps the step within max(1, |x|)."""
     radius = jnp.maximum(1, point.x.norm())
-    shift = point.grad_norm / radius
+    bend: Array | float = 0.0
     if model is not None:
-        shift += jnp.maximum(0, -model.values[0])
+        radius = jnp.where(model.finite, radius, cautious_length(point))
+        bend = jnp.maximum(0, -model.values[0])
+    shift = point.grad_norm / radius + bend
     return jnp.where(sigma > 0, sigma, _in_range(shift / radius ** (p - 1), 0))
 
 

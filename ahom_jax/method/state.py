@@ -48,6 +48,17 @@ class Problem:
         """Whether every iteration runs ACCS and the paper's escape test."""
         return self.options.escape and not self.options.probe
 
+    @property
+    def secant_steps(self) -> int:
+        chosen = self.options.secant_steps
+        return self.curvature.secant_steps if chosen is None else chosen
+
+    @property
+    def opens_without_hessian(self) -> bool:
+        """Whether there are enough secant steps to learn the first Hessian instead of forming it."""
+        enough = self.secant_steps >= max(self.curvature.rank, 3)
+        return self.curvature.exact and self.options.order == 2 and enough and not self.published
+
 
 class Memory(NamedTuple):
     """All that a paused solve keeps beside x. It holds no derivative, so none can go stale.

@@ -1,0 +1,113 @@
+"""Data, timing and output for the benchmarks. Importing it turns on float64."""
+
+import argparse
+import json
+import os
+import platform
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ahom_jax.cli.libsvm import read_libsvm
+
+jax.config.update("jax_enable_x64", True)
+
+ROOT = Path(__file__).resolve().parent.parent
+TOL = 1e-6
+
+PAPER = {  # the final losses of AHOM, ARC and TR in Table 2 of arXiv:2008.04191
+    "a1a": (87.6710, 138.1366, 227.2495),
+    "phishing": (236.1797, 287.9241, 291.0511),
+    "sonar_scale": (4.0587, 10.5456, 10.5456),
+    "splice": (56.2595, 116.7087, 95.6435),
+    "svmguide1": (161.2606, 982.5015, 305.6594),
+    "svmguide3": (89.1117, 131.9918, 133.4102),
+}
+
+
+def reaches_paper(name: str, value: float) -> bool:
+    """Whether a loss is at or below the paper's AHOM value, which has four decimals."""
+    return value <= PAPER[name][0] + 5e-5
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description)
+    add = result.add_argument
+    add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="the LIBSVM files")
+    add("--out", type=Path, default=ROOT / "benchmarks" / "results", help="for JSON and figures")
+    return result
+
+
+def load(folder: Path, name: str) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    """The zero start and the (features, labels) of a LIBSVM set."""
+    if not (folder / name).exists():
+        sys.exit(f"{folder / name} is missing: get it from the LIBSVM collection and pass --data.")
+    features, labels = read_libsvm(folder / name)
+    return jnp.zeros(features.shape[1]), (jnp.asarray(features.toarray()), jnp.asarray(labels))
+
+
+def saturated_start(size: int, seed: int) -> jax.Array:
+    return jnp.asarray(10 * np.random.default_rng(seed).normal(size=size))
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return result, time.perf_counter() - began
+
+
+def warm_times(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Median seconds for each call. The calls take turns, so that drift hits them alike.
+
+    Each turn waits for the last one's BLAS threads to stop spinning, then times a second call.
+    """
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            time.sleep(0.15)
+            seconds = timed(call)[1]
+            times[name].append(timed(call)[1] if seconds < 0.5 else seconds)
+    return {name: float(np.median(seconds)) for name, seconds in times.items()}
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def peak_rss_mib() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def hardware() -> str:
+    return (
+        f"{jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores, "
+        f"Python {platform.python_version()}, JAX {jax.__version__}"
+    )
+
+
+def print_table(title: str, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Print rows as a Markdown table. Floats get three digits unless they come as text."""
+
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
+        return str(value)
+
+    print(f"\n{title}\n")
+    for cells in (rows[0], ["---"] * len(rows[0]), *(map(cell, row.values()) for row in rows)):
+        print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def save(folder: Path, name: str, results: Any) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    report = {"hardware": hardware(), "results": results}
+    (folder / f"{name}.json").write_text(json.dumps(report, indent=1, default=float))
+    print(f"\n{hardware()}")

@@ -46,6 +46,10 @@ class Dense:
     def secant_steps(self) -> int:
         return secant_budget(self.rank)
 
+    def blank(self, grad: Vector) -> Spectrum:
+        axes = Vector((jnp.eye(self.rank, dtype=grad.dtype),))
+        return Spectrum(jnp.zeros(self.rank, grad.dtype), axes, jnp.bool_(False))
+
     def model(self, hessian: Operator, grad: Vector, sigma: Array) -> tuple[Spectrum, Array]:
         n = self.rank
         batches = -(-n // _BATCH)

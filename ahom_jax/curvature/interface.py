@@ -67,6 +67,9 @@ class Curvature(Protocol):
     def secant_steps(self) -> int:
         """How many quasi-Newton steps are worth taking between two models."""
 
+    def blank(self, grad: Vector) -> Spectrum:
+        """A spectrum that spans the gradient and knows no curvature."""
+
     def model(self, hessian: Operator, grad: Vector, sigma: Array) -> tuple[Spectrum, Array]:
         """A spectrum on which to minimise the cubic model with this gradient and weight."""
 

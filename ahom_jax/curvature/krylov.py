@@ -17,7 +17,7 @@ from ahom_jax.curvature.eigensearch import search_lowest
 from ahom_jax.curvature.interface import Spectrum, cost, secant_budget
 from ahom_jax.curvature.subspace import Subspace
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=10)
+_LBFGS = optax.scale_by_lbfgs(memory_size=20)
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,11 @@ class Krylov:
 
     @property
     def secant_steps(self) -> int:
-        return min(secant_budget(self.size), 200)
+        return min(secant_budget(self.size), 100)
+
+    def blank(self, grad: Vector) -> Spectrum:
+        axis = grad.zeros(self.rank).with_row(0, grad.unit())
+        return Spectrum(jnp.zeros(self.rank, grad.dtype), axis, jnp.bool_(False))
 
     def model(self, hessian: Operator, grad: Vector, sigma: Array) -> tuple[Spectrum, Array]:
         """Lanczos from the gradient, until the cubic model's minimiser meets SARp's condition.
@@ -47,7 +51,7 @@ class Krylov:
             values, rows = space.ritz()
             s = minimise_cubic(values, grad_norm * rows[:, 0], sigma) @ rows
             model_grad = space.residual.norm() * jnp.abs(s[space.size - 1])
-            wanted = jnp.clip(self.theta * jnp.sum(s * s), self.eps * grad_norm, grad_norm / 10)
+            wanted = jnp.clip(self.theta * jnp.sum(s * s), self.eps * grad_norm, grad_norm / 2)
             return space, (model_grad > wanted) & (space.size > carry[0].size)
 
         space, _ = jax.lax.while_loop(
@@ -95,7 +99,9 @@ class Krylov:
         def learn(memory: tuple[Vector, Any]) -> tuple[Vector, Any]:
             # L-BFGS needs positive curvature along s, so reflect it where it is negative.
             state = memory[1]
-            state = state._replace(updates=state.updates + s * jnp.minimum(0, 2 * s.dot(y) / square))
+            state = state._replace(
+                updates=state.updates + s * jnp.minimum(0, 2 * s.dot(y) / square)
+            )
             return _LBFGS.update(point.grad, state, point.x)
 
         memory = when(square > 0, learn, memory)

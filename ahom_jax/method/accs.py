@@ -49,7 +49,9 @@ def nested_norms(
         # Each entry with l <= j <= i stands for all the distinct orders of its indices.
         orders = jnp.where(i == j, jnp.where(index == j, 1, 3), jnp.where(index == j, 3, 6))
         whole = jnp.sum(jnp.where(index <= j, orders.astype(fibre.dtype) * fibre**2, 0))
-        squares = jnp.where(exact, jnp.where(index == i, whole, 0), fibre**2 / jnp.asarray(samples, fibre.dtype))
+        squares = jnp.where(
+            exact, jnp.where(index == i, whole, 0), fibre**2 / jnp.asarray(samples, fibre.dtype)
+        )
         return jnp.where(inside & (pair < pairs), squares, 0)
 
     def add(trip: Array, total: Array) -> Array:

@@ -45,6 +45,14 @@ def examine(problem: Problem, state: State) -> State:
     )
 
 
+def abandon(state: State) -> State:
+    """End at a point that is not stationary, without measuring its curvature."""
+    point = state.point
+    downhill = select(point.finite, -point.grad.unit(), point.grad.zeros())
+    blank = certificate.unexamined(point.x.dtype, downhill)._replace(grad_norm=point.grad_norm)
+    return state._replace(certificate=blank).conclude((jnp.bool_(True), Status.MAX_STEPS))
+
+
 def hand_back(problem: Problem, state: State, facts: Survey) -> State:
     """Ready the state for SARp, which at a stationary point should see the lowest eigenvalues."""
     revealed = (facts.spectrum.values[0] < -facts.tol[1]) & (state.model.values[0] >= -facts.tol[1])

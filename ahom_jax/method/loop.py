@@ -9,10 +9,10 @@ from jax import Array
 from ahom_jax.core.control import when
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Spectrum, cost
+from ahom_jax.curvature.interface import cost
 from ahom_jax.method import rounding
 from ahom_jax.method.certificate import unexamined
-from ahom_jax.method.examine import examine
+from ahom_jax.method.examine import abandon, examine
 from ahom_jax.method.published import examine_published
 from ahom_jax.method.sarp import sarp, starting_sigma
 from ahom_jax.method.secant import secant_steps
@@ -35,15 +35,13 @@ def init(problem: Problem, x: Vector, memory: Memory) -> State:
     """The state at x before anything is evaluated. `memory` is initial, or from a paused run."""
     rank, nan = problem.curvature.rank, jnp.full((), jnp.nan, x.dtype)
     aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.objective.evaluate, x)[1])
-    # A dense model that knows nothing still spans every direction: it yields a gradient step.
-    axes = Vector((jnp.eye(rank, dtype=x.dtype),)) if problem.curvature.exact else x.zeros(rank)
     return State(
         point=Point(x, nan, x.zeros(), nan, aux),
         memory=memory,
         status=jnp.asarray(code(Status.RUNNING)),
         certificate=unexamined(x.dtype, x.zeros()),
         isolated=jnp.bool_(False),
-        model=Spectrum(jnp.zeros(rank, x.dtype), axes, jnp.bool_(False)),
+        model=problem.curvature.blank(x.zeros()),
         stale=jnp.bool_(True),
         owes_step=(memory.steps == 0) & problem.published,
         norms=jnp.full(rank, -1, x.dtype) if problem.published else None,
@@ -68,7 +66,11 @@ def step(problem: Problem, state: State, pause: Array) -> State:
 
     state = jax.lax.while_loop(descending, descend, state)
     turn = examine_published if problem.published else examine
-    return when(~state.stale, partial(turn, problem), state)
+    abandoned = ~state.stale & _abandoned(problem, state)
+    state = when(~state.stale & ~abandoned, partial(turn, problem), state)
+    if problem.curvature.rank < state.point.x.size:
+        state = when(abandoned, abandon, state)
+    return state
 
 
 def _paused(problem: Problem, state: State, pause: Array) -> Array:
@@ -87,30 +89,44 @@ def _due(problem: Problem, state: State) -> Array:
     return over | (~state.owes_step & (stationary | idle))
 
 
+def _opening(problem: Problem, state: State) -> Array:
+    """Whether this is a first step that does without a Hessian, and leaves it to secant steps."""
+    first = (state.memory.steps == 0) & (problem.max_steps > 0)
+    return first & (state.point.grad_norm > problem.tol[0]) & problem.opens_without_hessian
+
+
+def _abandoned(problem: Problem, state: State) -> Array:
+    """Whether a large solve ends far from a stationary point, where curvature is not worth its cost."""
+    steps = state.memory.steps
+    over = ~state.running | ((steps >= problem.max_steps) & (steps > 0))
+    large = problem.curvature.rank < state.point.x.size
+    return over & ~(state.point.grad_norm <= problem.tol[0]) & large
+
+
 def _expand(problem: Problem, state: State) -> State:
     """Evaluate the point and build its curvature model."""
     point, hessian = problem.objective.linearize(state.point.x)
-    sigma = starting_sigma(2, point, None, state.memory.sigma)
     point = point._replace(value=jnp.where(jnp.isfinite(point.x.norm()), point.value, jnp.nan))
-
-    def build(_: object) -> tuple[Spectrum, Array]:
-        return problem.curvature.model(hessian, point.grad, sigma)
-
-    if problem.opens_without_hessian:
-        opening = (state.memory.steps == 0) & (problem.max_steps > 0)
-        opening &= point.grad_norm > problem.tol[0]
-        model, spent = when(~opening, build, (state.model, cost()))
-    else:
-        model, spent = build(None)
-    state = state.remember(spent + cost(values=1, gradients=1))._replace(
+    state = state.remember(cost(values=1, gradients=1))._replace(
         point=point,
-        model=model,
         stale=jnp.bool_(False),
         norms=None if state.norms is None else jnp.full_like(state.norms, -1),
     )
-    return state.conclude(
+    state = state.conclude(
         (rounding.unbounded(point), Status.UNBOUNDED), (~point.finite, Status.NONFINITE)
     )
+
+    def build(state: State) -> State:
+        sigma = starting_sigma(2, point, None, state.memory.sigma)
+        model, spent = problem.curvature.model(hessian, point.grad, sigma)
+        return state.remember(spent)._replace(model=model)
+
+    def guess(state: State) -> State:
+        return state._replace(model=problem.curvature.blank(point.grad))
+
+    if problem.opens_without_hessian:
+        state = when(_opening(problem, state), guess, state)
+    return when(~_opening(problem, state) & ~_abandoned(problem, state), build, state)
 
 
 def _advance(problem: Problem, state: State) -> State:
@@ -126,7 +142,7 @@ def _advance(problem: Problem, state: State) -> State:
     futile = taken.accepted & (point.grad_norm > 0.9 * start.grad_norm)
     idle = jnp.where(fell, 0, memory.idle + futile.astype(jnp.int32))
     # A step without a Hessian says nothing about sigma, nor that a better model would be stuck.
-    opening = (memory.steps == 0) & ~state.model.finite & problem.opens_without_hessian
+    opening = _opening(problem, state)
     state = state.remember(
         spent,
         steps=memory.steps + 1,

@@ -46,9 +46,7 @@ def _measure(problem: Problem, state: State, facts: Survey) -> tuple[State, Arra
     assert state.norms is not None
     unknown = (state.norms[0] < 0) | (not problem.curvature.exact)
     size = jnp.where(unknown, rank, 0).astype(jnp.int32)
-    norms, products = nested_norms(
-        third, facts.spectrum.vectors, size, 0, facts.seed, batch
-    )
+    norms, products = nested_norms(third, facts.spectrum.vectors, size, 0, facts.seed, batch)
     norms = jnp.where(unknown, norms, state.norms)
     return state.remember(cost(products=products))._replace(norms=norms), norms
 

@@ -57,7 +57,7 @@ class Problem:
     def opens_without_hessian(self) -> bool:
         """Whether there are enough secant steps to learn the first Hessian instead of forming it."""
         enough = self.secant_steps >= max(self.curvature.rank, 3)
-        return self.curvature.exact and self.options.order == 2 and enough and not self.published
+        return self.options.order == 2 and enough and not self.published
 
 
 class Memory(NamedTuple):

@@ -1,0 +1,93 @@
+"""Which ingredient earns which gain: on degenerate saddles, and from saturated starts."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import common
+import numpy as np
+import peers
+
+from ahom_jax import Options
+from ahom_jax.problems import cp_factorisation, hidden_saddle, linear_network, logistic_loss
+
+BUDGET = 1000
+"""For the AHOM variants. The paper's algorithm forms the whole tensor at each new point."""
+
+VARIANTS = {
+    "ARC": Options.paper(escape=False),
+    "the paper's AHOM": Options.paper(),
+    "ARC + probes": Options.paper(probe=True),
+    "ARC + shrunken start": Options.paper(escape=False, shrink_start=True),
+    "ARC + fitted sigma": Options(escape=False, shrink_start=False, secant_steps=0),
+    "ARC + secant steps": Options.paper(escape=False, secant_steps=None),
+    "default": Options(),
+}
+METHODS: dict[str, peers.Method] = {
+    **{name: partial(peers.ahom, options=options) for name, options in VARIANTS.items()},
+    **{name: peers.METHODS[name] for name in ("trust-exact", "Optimistix BFGS", "optax.lbfgs")},
+}
+SCALES = [(1, 1), (1, 30), (1e-2, 1e-2), (1e2, 1e4), (1e2, 1), (1e-2, 1)]
+
+
+def saddles(method: str, seeds: int) -> dict[str, str]:
+    """How many runs end within 0.1% of the lowest value, or below 1e-10 where that is 0."""
+    families = {
+        "on a saddle": [hidden_saddle(10, *ab, 0, seed) for ab in SCALES for seed in range(seeds)],
+        "uphill of it": [hidden_saddle(10, *ab, 1, seed) for ab in SCALES for seed in range(seeds)],
+        "linear network": [linear_network(seed=seed) for seed in range(seeds)],
+        "CP": [cp_factorisation(seed=seed) for seed in range(seeds)],
+    }
+    row = {}
+    for family, problems in families.items():
+        solve = METHODS[method](problems[0].fun, common.TOL)
+        ends = [
+            peers.measures(p.fun, solve(p.x0, p.args, budget(method)).x, p.args)[0]
+            for p in problems
+        ]
+        reached = [f <= (0.999 * p.minimum or 1e-10) for f, p in zip(ends, problems, strict=True)]
+        row[family] = f"{sum(reached)}/{len(reached)}"
+    return row
+
+
+def saturated(method: str, seeds: int, folder: Path) -> dict[str, Any]:
+    """How many runs from 10 N(0, I) end at or below the paper's AHOM value."""
+    reached, seconds = [], []
+    solve = METHODS[method](logistic_loss, common.TOL)
+    for name in common.PAPER:
+        x0, data = common.load(folder, name)
+        solve(x0, data, 1)
+        for seed in range(seeds):
+            start = common.saturated_start(x0.size, seed)
+            outcome, time = common.timed(partial(solve, start, data, budget(method)))
+            reached.append(
+                common.reaches_paper(name, peers.measures(logistic_loss, outcome.x, data)[0])
+            )
+            seconds.append(time)
+    return {
+        "saturated": f"{sum(reached)}/{len(reached)}",
+        "median ms": 1e3 * float(np.median(seconds)),
+    }
+
+
+def budget(method: str) -> int:
+    return BUDGET if method in VARIANTS else peers.BUDGET
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--paper-seeds", type=int, default=2, help="saturated runs take it minutes")
+    settings = parser.parse_args()
+    rows = []
+    for method in METHODS:
+        seeds = settings.paper_seeds if method == "the paper's AHOM" else settings.seeds
+        row = saddles(method, settings.seeds) | saturated(method, seeds, settings.data)
+        rows.append({"method": method} | row)
+        print(method, row, flush=True)
+    common.print_table("Runs that reach the bottom, or the paper's AHOM value", rows)
+    common.save(settings.out, "ablation", rows)
+
+
+if __name__ == "__main__":
+    main()

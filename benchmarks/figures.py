@@ -1,0 +1,36 @@
+"""The benchmarks' pictures."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+
+def performance_profile(seconds: Mapping[str, Sequence[float]], path: Path) -> None:
+    """Dolan and More's profile. A problem that a method did not solve has infinite time."""
+    times = np.array(list(seconds.values()))
+    fastest = times.min(axis=0)
+    ratios = times / np.where(np.isfinite(fastest), fastest, 1)
+    factors = np.geomspace(1, 1.2 * ratios[np.isfinite(ratios)].max(), 400)
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    ax = figure.subplots()
+    for name, row in zip(seconds, ratios, strict=True):
+        ax.step(factors, (row[:, None] <= factors).mean(axis=0), where="post", label=name)
+    ax.set(xscale="log", ylim=(0, 1.02), xlabel="warm time / the fastest method's")
+    ax.set(ylabel="share of problems solved")
+    ax.legend(loc="lower right")
+    figure.savefig(path, dpi=110)
+
+
+def loss_curves(
+    curves: Mapping[str, Mapping[str, Sequence[Mapping[str, float]]]], against: str, path: Path
+) -> None:
+    """A panel for each data set, and in it a line for each method."""
+    figure = Figure(figsize=(11, 6), layout="constrained")
+    for ax, (dataset, methods) in zip(figure.subplots(2, 3).flat, curves.items(), strict=True):
+        for name, points in methods.items():
+            ax.plot([p[against] for p in points], [p["f"] for p in points], ".-", label=name)
+        ax.set(title=dataset, xscale="log", yscale="log", xlabel=against, ylabel="loss")
+    figure.axes[0].legend()
+    figure.savefig(path, dpi=100)

@@ -188,8 +188,8 @@ def explain(status: Status, value: float, certificate: Certificate) -> str:
         return "Found a third-order critical point."
     if np.isnan(certificate.third_order):
         return (
-            "Found a second-order critical point. The third derivative is NaN here, so order 3 "
-            "is not verified. A usual cause is x**2.0 in place of x**2."
+            "Found a second-order critical point. The third derivative is NaN here or JAX cannot "
+            "derive it, so order 3 is not verified. A usual cause is x**2.0 in place of x**2."
         )
     return (
         "Found a second-order critical point that fails the third-order test and may be a "

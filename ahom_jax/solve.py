@@ -11,6 +11,7 @@ from jax import Array
 from ahom_jax.driver.checks import DEFAULT_MAX_STEPS, checked_limits, checked_options
 from ahom_jax.driver.finish import as_stored, as_trees, examine
 from ahom_jax.driver.implicit import differentiable
+from ahom_jax.driver.meshes import on_auto_axes
 from ahom_jax.driver.solver import NEVER, Solver, Spec
 from ahom_jax.driver.tracing import trace, transformed
 from ahom_jax.options import Options
@@ -61,25 +62,29 @@ def minimize(
         Zhu, Han and Jiang, "An Adaptive High Order Method for Finding Third-Order Critical
         Points of Nonconvex Optimization", arXiv:2008.04191.
     """
-    traced, leaves, operands = trace(fun, x0, args, has_aux, checked_options(options).precision)
-    limits = checked_limits(tol, max_steps, key, traced.layout.dtype)
-    if history and isinstance(limits.max_steps, jax.core.Tracer):
-        raise TypeError("With history=True, max_steps sets a shape and cannot be traced.")
-    rows = int(limits.max_steps) + 1 if history else 0
-    solver = Solver.of(traced, Spec(options, tol is None, history_rows=rows, progress=progress))
-    leaves = traced.layout.widen(leaves)
 
-    if transformed():
-        start, fixed, limits = jax.lax.stop_gradient((leaves, operands, limits))
-        run = solver.run(start, fixed, limits, solver.initial, np.int32(NEVER))
-        result = differentiable(solver, as_stored(solver, run, fixed, limits), operands)
-    else:
-        # Processes must agree on where to pause, which their clocks would not.
-        stride = NEVER if jax.process_count() > 1 else None
-        for run in solver.runs(leaves, operands, limits, stride):  # noqa: B007
-            pass
-        result = as_stored(solver, run, operands, limits).result
-    return as_trees(solver, result)
+    def solve(x0: Any, args: Any) -> Result:
+        traced, leaves, operands = trace(fun, x0, args, has_aux, checked_options(options).precision)
+        limits = checked_limits(tol, max_steps, key, traced.layout.dtype)
+        if history and isinstance(limits.max_steps, jax.core.Tracer):
+            raise TypeError("With history=True, max_steps sets a shape and cannot be traced.")
+        rows = int(limits.max_steps) + 1 if history else 0
+        solver = Solver.of(traced, Spec(options, tol is None, history_rows=rows, progress=progress))
+        leaves = traced.layout.widen(leaves)
+
+        if transformed():
+            start, fixed, limits = jax.lax.stop_gradient((leaves, operands, limits))
+            run = solver.run(start, fixed, limits, solver.initial, np.int32(NEVER))
+            result = differentiable(solver, as_stored(solver, run, fixed, limits), operands)
+        else:
+            # Processes must agree on where to pause, which their clocks would not.
+            stride = NEVER if jax.process_count() > 1 else None
+            for run in solver.runs(leaves, operands, limits, stride):  # noqa: B007
+                pass
+            result = as_stored(solver, run, operands, limits).result
+        return as_trees(solver, result)
+
+    return on_auto_axes(solve, x0, args)
 
 
 def certify(
@@ -102,8 +107,12 @@ def certify(
         >>> int(certificate.order), float(certificate.direction)
         (2, -1.0)
     """
-    traced, leaves, operands = trace(fun, x, args, False, checked_options(options).precision)
-    limits = checked_limits(tol, 0, key, traced.layout.dtype)
-    solver = Solver.of(traced, Spec(replace(options, probe=True), tol is None))
-    leaves, operands, limits = jax.lax.stop_gradient((leaves, operands, limits))
-    return as_trees(solver, examine(solver, leaves, operands, limits).result).certificate
+
+    def judge(x: Any, args: Any) -> Certificate:
+        traced, leaves, operands = trace(fun, x, args, False, checked_options(options).precision)
+        limits = checked_limits(tol, 0, key, traced.layout.dtype)
+        solver = Solver.of(traced, Spec(replace(options, probe=True), tol is None))
+        leaves, operands, limits = jax.lax.stop_gradient((leaves, operands, limits))
+        return as_trees(solver, examine(solver, leaves, operands, limits).result).certificate
+
+    return on_auto_axes(judge, x, args)

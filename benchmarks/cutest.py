@@ -102,6 +102,7 @@ def main() -> None:
             sep="  ",
             flush=True,
         )
+        jax.clear_caches()  # or the executables exhaust the process's memory maps
     if settings.large:
         best = {name: np.nanmin([r["f"] for r in runs.values()]) for name, runs in results.items()}
     report(results, best, methods)

@@ -13,7 +13,8 @@ import optax
 from jax import Array
 
 from ahom_jax.driver.checks import checked_options
-from ahom_jax.driver.update import Carry, first_carry, update
+from ahom_jax.driver.meshes import on_auto_axes
+from ahom_jax.driver.update import Carry, Update, first_carry, update
 from ahom_jax.method.state import Memory
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Counts
@@ -38,7 +39,7 @@ class AhomState(NamedTuple):
     """
 
     version: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     value: Array
     grad: chex.ArrayTree
     status: Array
@@ -105,8 +106,14 @@ def ahom(
             )
         counts = jnp.stack(state.counts)
         memory = Memory(state.steps, state.sigma, state.kappa, state.idle, counts, None)
-        fun = partial(value_fn, **_accepted(value_fn, extra))
-        new = update(fun, params, (), memory, has_aux=False, tol=tol, options=options, key=key)
+
+        def step(params: Any, rest: tuple[dict[str, Any], Memory]) -> Update:
+            fun = partial(value_fn, **rest[0])
+            return update(
+                fun, params, (), rest[1], has_aux=False, tol=tol, options=options, key=key
+            )
+
+        new = on_auto_axes(step, params, (_accepted(value_fn, extra), memory))
         moves = jax.tree.map(lambda x, p: jnp.where(jnp.isfinite(p), x - p, 0), new.x, params)
         return moves, _state(optax.safe_increment(state.count), new.value, new.grad, new.carry)
 

@@ -25,7 +25,9 @@ def _mix(word: Array) -> Array:
 
 def fold(seed: ArrayLike, data: ArrayLike) -> Array:
     """A new uint32 seed from `seed` and an integer, like `jax.random.fold_in`."""
-    return _mix(seed + (jnp.asarray(data).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9))
+    return _mix(
+        jnp.asarray(seed) + (jnp.asarray(data).astype(jnp.uint32) + 1) * np.uint32(0x9E3779B9)
+    )
 
 
 def seed_from(key: Array | None) -> ArrayLike:

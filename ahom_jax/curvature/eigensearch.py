@@ -23,6 +23,7 @@ class _Search(NamedTuple):
     space: Subspace
     chain: Vector  # the latest power iterate of T in the low eigenspace
     converged: Array
+    indefinite: Array  # whether the last solve met an eigenvalue below its shift
     budget: Array  # products allowed in the next solve
     products: Array
 
@@ -64,7 +65,8 @@ def search_lowest(
         b = when(powering, lambda _: third(search.chain, search.chain), b).unit()
         b = select(b.norm() > 0, b, noise.unit())
         refining = (stage >= 2) & ~powering
-        shift = slack + jnp.maximum(-1.1 * low, jnp.where(refining, -0.9 * low, 0))
+        below = jnp.where(search.indefinite, -8 * low, -1.1 * low)
+        shift = slack + jnp.maximum(below, jnp.where(refining, -0.9 * low, 0))
         solved = conjugate_gradients(hessian, shift, b, _MISS / n**0.5, search.budget)
         vector = solved.vector.unit()
         first = stage == 0
@@ -72,6 +74,7 @@ def search_lowest(
             search.space._replace(residual=search.space.outside(vector)),
             select(first | powering, vector, search.chain),
             search.converged | (first & solved.converged),
+            solved.indefinite,
             jnp.where(first, jnp.minimum(max_products, 2 * solved.products + rank), search.budget),
             search.products + solved.products + powering.astype(jnp.int32),
         )
@@ -96,8 +99,7 @@ def search_lowest(
         return search._replace(space=space, products=search.products + tries)
 
     start = Subspace.empty(rank, draws.normal_like(seed, point.x))
-    search = _Search(
-        start, point.x.zeros(), jnp.bool_(False), jnp.int32(max_products), jnp.int32(0)
-    )
+    no = jnp.bool_(False)
+    search = _Search(start, point.x.zeros(), no, no, jnp.int32(max_products), jnp.int32(0))
     search = jax.lax.fori_loop(jnp.int32(0), jnp.int32(rank), extend, search)
     return search.space.spectrum(), search.converged | (search.space.size == n), search.products

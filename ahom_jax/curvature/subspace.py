@@ -61,7 +61,7 @@ class Subspace(NamedTuple):
 
     def ritz(self) -> tuple[Array, Array]:
         """Ritz values, and the Ritz vectors' coordinates in rows, padded as in `Spectrum`."""
-        used = jnp.arange(len(self.matrix)) < self.size
+        used = jnp.arange(len(self.matrix), dtype=jnp.int32) < self.size
         bound = jnp.max(jnp.sum(jnp.abs(self.matrix), axis=0))
         padding = jnp.where(used, 0, jnp.where(bound > 0, 2 * bound, 1))
         values, columns = jnp.linalg.eigh(self.matrix + jnp.diag(padding))

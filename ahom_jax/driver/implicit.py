@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ahom_jax.core.objective import Mode, Operator
+from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cg import conjugate_gradients
 from ahom_jax.driver.solver import Run, Solver
@@ -34,7 +34,10 @@ def differentiable(solver: Solver, run: Run, operands: list[Any]) -> Result:
         x, (_, valid, operands) = argmin(*primals), primals
         with matmul_precision(precision):
             pushed = _push(
-                lambda p: traced.objective(p).at(x).grad, operands, tangents[2], traced.mode
+                lambda p: traced.objective(p).at(x).grad,
+                operands,
+                tangents[2],
+                traced.autodiff.mode,
             )
             _, hessian = traced.objective(operands).linearize(x)
             moved = jax.lax.custom_linear_solve(
@@ -50,7 +53,7 @@ def differentiable(solver: Solver, run: Run, operands: list[Any]) -> Result:
         _, x, valid, operands = primals
         with matmul_precision(precision):
             pushed = _push(
-                lambda p: traced.objective(p).value(x), operands, tangents[3], traced.mode
+                lambda p: traced.objective(p).value(x), operands, tangents[3], traced.autodiff.mode
             )
         return minimum(*primals), pushed * _poison(valid, x.dtype)
 
@@ -67,7 +70,7 @@ def _poison(valid: Array, dtype: Any) -> Array:
     return jnp.where(valid, 1, jnp.nan).astype(dtype)
 
 
-def _push(fn: Callable[[list[Any]], Any], operands: list[Any], tangents: list, mode: Mode) -> Any:
+def _push(fn: Callable[[list[Any]], Any], operands: list[Any], tangents: list, mode: str) -> Any:
     """The derivative of `fn` along the tangents that are not zero, in a form that transposes."""
     moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
     at = {i: operands[i] for i in moving}

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ahom_jax.core.objective import Mode, Objective
+from ahom_jax.core.objective import Autodiff, Objective
 from ahom_jax.core.vector import Vector
+from ahom_jax.driver.autodiff import choose_autodiff
 from ahom_jax.driver.layout import Layout, parameter_leaves, widest
 
 _TRACES: weakref.WeakKeyDictionary[Any, dict[Hashable, "Traced"]] = weakref.WeakKeyDictionary()
@@ -35,7 +36,7 @@ class Traced:
         consts: The arrays that it closed over.
         outputs: The structure of its (value, aux).
         eps: The relative rounding error of its arithmetic.
-        mode: The autodiff mode that it supports.
+        autodiff: How it can be differentiated.
         solvers: A cache for compiled solvers, which lives as long as the user's function.
     """
 
@@ -44,7 +45,7 @@ class Traced:
     consts: list[Any]
     outputs: Any
     eps: float
-    mode: Mode = "mixed"
+    autodiff: Autodiff = Autodiff()
     solvers: dict[Hashable, Any] = field(default_factory=dict)
 
     def evaluate(self, leaves: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, Any]:
@@ -54,7 +55,7 @@ class Traced:
         return jnp.asarray(value, self.layout.dtype), aux
 
     def objective(self, operands: Sequence[Any]) -> Objective:
-        return Objective(lambda x: self.evaluate(self.layout.unpack(x), operands), self.mode)
+        return Objective(lambda x: self.evaluate(self.layout.unpack(x), operands), self.autodiff)
 
 
 def transformed() -> bool:
@@ -84,6 +85,7 @@ def trace(
         raise TypeError(f"fun must be callable, not {type(fun).__name__}.")
     leaves, treedef = parameter_leaves(x)
     owner, fun = _as_pytree(fun)
+    structure: Any
     items, structure = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,)))
     arrays = [item for item in items if _is_operand(item)]
     constants = tuple(_constant(item, owner) for item in items)
@@ -103,7 +105,7 @@ def trace(
             return _checked(fun(x, *args), has_aux)
 
         with matmul_precision(precision):
-            new = _with_mode(_trace_new(call, leaves, treedef, arrays), leaves, arrays)
+            new = _with_autodiff(_trace_new(call, leaves, treedef, arrays), leaves, arrays)
         same = traced is not None and str(traced.jaxpr) == str(new.jaxpr)
         traced = replace(new, solvers=traced.solvers) if traced and same else new
         if not any(isinstance(const, jax.core.Tracer) for const in traced.consts):
@@ -205,36 +207,9 @@ def _hint_at_lists(error: Exception, treedef: Any, leaves: list[Any]) -> None:
         ) from error
 
 
-def _with_mode(traced: Traced, leaves: list[Any], arrays: list[Any]) -> Traced:
-    """Find an autodiff mode that reaches the third derivative."""
-    if not _restricts_autodiff(traced.jaxpr):
-        return traced
+def _with_autodiff(traced: Traced, leaves: list[Any], arrays: list[Any]) -> Traced:
+    def build(autodiff: Autodiff, inputs: Any) -> tuple[Objective, Vector]:
+        return replace(traced, autodiff=autodiff).objective(inputs[1]), Vector(tuple(inputs[0]))
 
-    def batch_of_products(mode: Mode, leaves: list[Array], operands: list[Any]) -> Vector:
-        objective = replace(traced, mode=mode).objective(operands)
-        x = Vector(tuple(leaves))
-        objective.linearize(x)
-        return jax.vmap(lambda v: objective.third(x, v, v))(x.zeros(1))
-
-    errors = []
-    modes: tuple[Mode, ...] = ("mixed", "reverse", "forward")
-    for mode in modes:
-        try:
-            check = functools.partial(batch_of_products, mode)
-            jax.eval_shape(check, traced.layout.widen(leaves), [*traced.consts, *arrays])
-        except (TypeError, ValueError, NotImplementedError) as error:
-            errors.append(error)
-        else:
-            return replace(traced, mode=mode)
-    raise TypeError(
-        "JAX cannot differentiate the function three times in any one mode. Give its callbacks "
-        "and custom rules a differentiable jax.custom_jvp."
-    ) from errors[0]
-
-
-def _restricts_autodiff(jaxpr: Any) -> bool:
-    """Whether the jaxpr has an operation that one autodiff mode or both may refuse."""
-    suspects = ("while", "custom_vjp", "callback", "ffi", "pallas")
-    return any(name in eqn.primitive.name for eqn in jaxpr.eqns for name in suspects) or any(
-        map(_restricts_autodiff, jax.extend.core.subjaxprs(jaxpr))
-    )
+    inputs = traced.layout.widen(leaves), [*traced.consts, *arrays]
+    return replace(traced, autodiff=choose_autodiff(traced.jaxpr, build, inputs))

@@ -104,7 +104,10 @@ def third_order(
     exact = (size <= _EXACT_SIZE // 4) | ((size <= _EXACT_SIZE) & (bound > problem.tol[2]))
     norms, more = measure(size, jnp.where(exact, 0, _SAMPLES).astype(jnp.int32), -2)
     size, chi3 = accs(
-        jnp.where(jnp.arange(rank) < size, values, jnp.inf), norms, kappa, options.beta
+        jnp.where(jnp.arange(rank, dtype=jnp.int32) < size, values, jnp.inf),
+        norms,
+        kappa,
+        options.beta,
     )
     chi3 = jnp.where(jnp.isfinite(sampled[-1]), chi3, jnp.nan)
     chi3 = jnp.where(witness.found & ~exact, jnp.maximum(chi3, witness.cubic), chi3)

@@ -58,6 +58,7 @@ def hand_back(problem: Problem, state: State, facts: Survey) -> State:
     revealed = (facts.spectrum.values[0] < -facts.tol[1]) & (state.model.values[0] >= -facts.tol[1])
     return state.remember(facts.spent, idle=jnp.where(revealed, 0, state.memory.idle))._replace(
         model=facts.spectrum,
+        settled=facts.order == 2,
         stale=(facts.order == 0) & (not problem.curvature.exact),
         owes_step=jnp.bool_(True),
     )

@@ -42,6 +42,7 @@ def init(problem: Problem, x: Vector, memory: Memory) -> State:
         certificate=unexamined(x.dtype, x.zeros()),
         isolated=jnp.bool_(False),
         model=problem.curvature.blank(x.zeros()),
+        settled=jnp.bool_(False),
         stale=jnp.bool_(True),
         owes_step=(memory.steps == 0) & problem.published,
         norms=jnp.full(rank, -1, x.dtype) if problem.published else None,
@@ -83,10 +84,22 @@ def _due(problem: Problem, state: State) -> Array:
     over = ~state.running | (state.memory.steps >= problem.max_steps)
     if problem.published:
         return over | ~state.owes_step
-    slack = jnp.maximum(problem.tol[1], state.model.noise(problem.eps))
-    stationary = (state.point.grad_norm <= problem.tol[0]) & (state.model.values[0] >= -slack)
     idle = state.memory.idle >= (1 if problem.follow_floor else STALLED)
-    return over | (~state.owes_step & (stationary | idle))
+    return over | (~state.owes_step & (state.settled | idle))
+
+
+def _settled(problem: Problem, state: State) -> Array:
+    """Whether the model sees a second-order point, from which a Newton step would gain little.
+
+    In a flat valley the gradient can meet its tolerance while f is still far from the bottom.
+    """
+    point, model = state.point, state.model
+    noise = model.noise(problem.eps)
+    g = model.vectors.project(point.grad)
+    gain = g @ (g / jnp.maximum(jnp.abs(model.values), noise)) / 2
+    worthwhile = (gain > problem.tol[0] / 10) & (state.memory.idle == 0) & problem.options.probe
+    convex = model.values[0] >= -jnp.maximum(problem.tol[1], noise)
+    return (point.grad_norm <= problem.tol[0]) & convex & ~worthwhile
 
 
 def _opening(problem: Problem, state: State) -> Array:
@@ -126,7 +139,8 @@ def _expand(problem: Problem, state: State) -> State:
 
     if problem.opens_without_hessian:
         state = when(_opening(problem, state), guess, state)
-    return when(~_opening(problem, state) & ~_abandoned(problem, state), build, state)
+    state = when(~_opening(problem, state) & ~_abandoned(problem, state), build, state)
+    return state._replace(settled=_settled(problem, state))
 
 
 def _advance(problem: Problem, state: State) -> State:

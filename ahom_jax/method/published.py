@@ -55,7 +55,7 @@ def _escape(problem: Problem, facts: Survey, third: ThirdOrder, state: State) ->
     """Try z - chi3 / (beta kappa) u, and raise kappa if Phi < xi1."""
     options, point, vectors = problem.options, state.point, facts.spectrum.vectors
     rank, dtype = problem.curvature.rank, point.x.dtype
-    inside = (jnp.arange(rank) < third.size).astype(dtype)
+    inside = (jnp.arange(rank, dtype=jnp.int32) < third.size).astype(dtype)
     start = inside * draws.normal(facts.seed, (rank,), dtype)
     product = partial(problem.objective.third, point.x)
     u, _, products = atn(product, vectors, start, inside, third.chi3 / options.beta, _ATN_PRODUCTS)

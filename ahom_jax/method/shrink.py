@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from ahom_jax.core.control import select
 from ahom_jax.curvature.interface import cost
@@ -13,22 +13,23 @@ _HALVINGS = 16
 
 
 def shrink_start(problem: Problem, state: State) -> State:
-    """Move to the lowest of x/2, x/4, ... if f falls there by more than its tangent predicts.
+    """Move to one of x/2, x/4, ... if f is lower there and the start is out of scale.
 
-    That cannot happen if f is convex along the ray, so an ordinary start is kept. It does
-    happen where large weights saturate a model and the gradient has nothing to say.
+    A start is out of scale if f falls by more than its tangent predicts, as where large weights
+    saturate a model, or if f falls a hundredfold. An ordinary start is kept. x shrinks only
+    until f is within a tenth of its lowest value, since the origin is a saddle of many models.
     """
     point = state.point
+    factors = jnp.asarray(0.5 ** np.arange(1, _HALVINGS + 1), point.x.dtype)
+    values = jax.lax.map(lambda factor: problem.objective.value(point.x * factor), factors)
+    values = jnp.where(jnp.isfinite(values), values, jnp.inf)
+    lowest = jnp.min(values)
+    chosen = jnp.argmax(values <= lowest + jnp.minimum(jnp.abs(lowest), point.value - lowest) / 10)
+    factor, value = factors[chosen], values[chosen]
 
-    def halve(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        factor = jnp.exp2(-index.astype(point.x.dtype))
-        value = problem.objective.value(point.x * factor)
-        return select((value < best[1]) & jnp.isfinite(value), (factor, value), best)
-
-    unchanged = jnp.ones_like(point.value), point.value
-    factor, value = jax.lax.fori_loop(jnp.int32(1), jnp.int32(_HALVINGS + 1), halve, unchanged)
     tangent = jnp.maximum(0, (1 - factor) * point.grad.dot(point.x))
-    moved = point.value - value > tangent + rounding.value_noise(problem, point)
+    needed = jnp.minimum(tangent, 100 * jnp.abs(value)) + rounding.value_noise(problem, point)
+    moved = point.value - value > needed
     state = state.remember(cost(values=_HALVINGS))
     shrunk = state.remember(steps=state.memory.steps + 1)._replace(
         point=point._replace(x=point.x * factor, value=value),

@@ -103,6 +103,7 @@ class State(NamedTuple):
         certificate: The result of the latest examination.
         isolated: Whether that examination found the Hessian safely positive definite.
         model: The curvature at the point, unless `stale`.
+        settled: Whether that model leaves SARp nothing to do.
         stale: Whether the point has moved since `model` was built.
         owes_step: Whether SARp must have a turn before the next examination.
         norms: The published algorithm's nested norms of T at this point, or -1 if not known.
@@ -114,6 +115,7 @@ class State(NamedTuple):
     certificate: Certificate
     isolated: Array
     model: Spectrum
+    settled: Array
     stale: Array
     owes_step: Array
     norms: Array | None

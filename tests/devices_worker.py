@@ -1,0 +1,87 @@
+"""Jobs for test_devices.py, each run in a process of its own."""
+
+import re
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from ahom_jax import Options, minimize
+from ahom_jax.problems import logistic_loss
+
+jax.config.update("jax_enable_x64", True)
+WHOLE = 1212  # the length of each sharded axis: no other array has it
+
+
+def placer(axis_type):
+    mesh = jax.make_mesh((jax.device_count(),), ("i",), (getattr(AxisType, axis_type),))
+
+    def place(array, *spec):
+        sharding = NamedSharding(mesh, PartitionSpec(*spec))
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+    return place
+
+
+def solve_without_gathering(fun, x0, args, options):
+    compiled = jax.jit(lambda x, a: minimize(fun, x, a, options=options)).lower(x0, args).compile()
+    text = compiled.as_text()
+    assert "all-reduce" in text
+    assert not re.search(rf"\w\[(\d+,)*{WHOLE}[,\]]", text), "a device holds a whole array"
+    return compiled(x0, args)
+
+
+def classification():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(WHOLE, 6))
+    return features, 1.0 * (features.sum(axis=1) + 2 * rng.normal(size=WHOLE) > 0)
+
+
+def assert_solved(result):
+    assert (
+        result.success and np.linalg.norm(oracles.logistic(result.x, *classification())[1]) <= 1e-6
+    )
+
+
+def data(axis_type):
+    place = placer(axis_type)
+    args = tuple(place(array, "i") for array in classification())
+    assert_solved(solve_without_gathering(logistic_loss, np.zeros(6), args, Options()))
+    assert_solved(
+        minimize(logistic_loss, np.zeros(6), args, options=Options(curvature="matrix_free"))
+    )
+
+
+def parameters(axis_type):
+    def fun(p, stiffness):
+        t = jnp.sum(p["saddle"]) / WHOLE**0.5
+        rest = jnp.sum((p["saddle"] - t / WHOLE**0.5) ** 2) + jnp.sum(stiffness * p["matrix"] ** 2)
+        return t**3 / 3 + t**4 / 4 + rest + jnp.sum(p["bias"] ** 2)
+
+    place = placer(axis_type)
+    x0 = {
+        "saddle": place(np.zeros(WHOLE), "i"),
+        "matrix": place(np.zeros((3, WHOLE)), None, "i"),
+        "bias": place(np.zeros(3)),
+    }
+    args = (place(np.linspace(1, 3, WHOLE), "i"),)
+    result = solve_without_gathering(fun, x0, args, Options())
+    assert result.success and abs(result.fun + 1 / 12) < 1e-10
+    for name, leaf in x0.items():
+        assert result.x[name].sharding.is_equivalent_to(leaf.sharding, leaf.ndim)
+
+
+def process(address, index):
+    jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
+    place = placer("Auto")
+    args = tuple(place(array, "i") for array in classification())
+    assert not args[0].is_fully_addressable
+    assert_solved(minimize(logistic_loss, np.zeros(6), args))
+    jax.distributed.shutdown()
+
+
+if __name__ == "__main__":
+    {"data": data, "parameters": parameters, "process": process}[sys.argv[1]](*sys.argv[2:])

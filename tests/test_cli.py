@@ -1,0 +1,104 @@
+"""The command, and LIBSVM files as people save them."""
+
+import bz2
+import gzip
+import json
+
+import numpy as np
+import oracles
+import pytest
+import scipy.optimize
+
+from ahom_jax.cli.libsvm import read_libsvm
+from ahom_jax.cli.main import main
+
+CLEAN = "-1 1:0.5 3:-2\n+1 2:1.5\n-1\n+1 1:1 2:-0.3 3:0.25\n-1 1:1 2:1\n+1 3:-1\n"
+FEATURES = [[0.5, 0, -2], [0, 1.5, 0], [0, 0, 0], [1, -0.3, 0.25], [1, 1, 0], [0, 0, -1]]
+LABELS = [0, 1, 0, 1, 0, 1]
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content):
+        path = tmp_path / "data"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return str(path)
+
+    return write
+
+
+SAVED = {
+    "clean": CLEAN,
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf16": CLEAN.encode("utf-16"),
+    "blank lines": "\n" + CLEAN.replace("\n", " \n\n"),
+    "comments": ("# café, 2 classes\n" + CLEAN.replace("\n", " # row\n")).encode("cp1252"),
+    "tabs": CLEAN.replace(" ", "\t").rstrip(),
+    "labels 1 and 2": "\n".join(
+        ("2" if row[0] == "+" else "1") + row[2:] for row in CLEAN.splitlines()
+    ),
+    "gzip": gzip.compress(CLEAN.encode("utf-8-sig"), mtime=0),
+    "bzip2": bz2.compress(CLEAN.encode()),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_saved_forms_read_like_the_clean_file(write, name):
+    features, labels = read_libsvm(write(SAVED[name]))
+    assert features.toarray().tolist() == FEATURES and labels.tolist() == LABELS
+
+
+BAD = {
+    "No such file": None,
+    "no data": "\n# nothing\n",
+    "line 1: this looks like CSV": "label,a,b\n1,0.5,2\n",
+    "line 2: expected index:value": "1 1:1\n0 1:1 oops\n",
+    "line 2: the value 'nan' is NaN": "1 1:1\n0 1:nan\n",
+    "line 1: the label 'yes' is not a number": "yes 1:1\nno 1:2\n",
+    "must rise": "1 2:1 1:1\n0 1:1\n",
+    "index 999999999 is too large": "1 1:1\n0 999999999:1\n",
+    "index 99999999999999999999 is too large": "1 1:1\n0 99999999999999999999:1\n",
+    "found 3": "1 1:1\n2 1:2\n3 1:3\n",
+    "found 1": "1 1:1\n1 1:2\n",
+    "no row has a feature": "1\n0\n",
+    "cannot decompress": gzip.compress(CLEAN.encode(), mtime=0)[:20],
+}
+
+
+@pytest.mark.parametrize("cause", BAD)
+def test_a_bad_file_gets_one_line_that_names_the_cause(write, tmp_path, capsys, cause):
+    path = str(tmp_path / "missing") if BAD[cause] is None else write(BAD[cause])
+    assert main(["logistic", path]) == 1
+    out, err = capsys.readouterr()
+    assert out == "" and len(err.splitlines()) == 1 and cause in err
+
+
+def test_json_and_plot(write, tmp_path, capsys):
+    picture = tmp_path / "loss.png"
+    assert main(["logistic", write(CLEAN), "--json", "--plot", str(picture)]) == 0
+    report = json.loads(capsys.readouterr().out)
+    expected = scipy.optimize.minimize(oracles.logistic, np.zeros(3), (FEATURES, LABELS), jac=True)
+    assert [row["method"] for row in report["results"]] == ["arc", "ahom"]
+    for row in report["results"]:
+        assert row["status"] == "CONVERGED" and row["f"] == pytest.approx(expected.fun, abs=1e-6)
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_wide_file_stays_sparse_and_flags_apply(write, capsys):
+    flags = ["--methods=ahom", "--precision=float32", "--start=saturated", "--alpha=1", "--seed=3"]
+    assert main(["logistic", write("1 1:1 5000:1\n0 2:1\n"), "--json", *flags]) == 0
+    report = json.loads(capsys.readouterr().out)
+    (row,) = report["results"]
+    assert report["sparse"] and row["status"] == "CONVERGED"
+    assert row["f"] == np.float32(row["f"]) and 0.2 < row["f"] < 0.25
+
+
+def test_the_default_run_shows_arc_stop_and_ahom_go_on(capsys):
+    assert main([]) == 0
+    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    rows = [(line[0], float(line[2]), line[6]) for line in lines if "CONVERGED" in line]
+    (_, cancer_arc, _), (_, cancer_ahom, _), arc, ahom = rows
+    assert cancer_arc < 2 and cancer_ahom < 2  # the loss is 71 at the start
+    assert arc[1] > 0.1 and arc[2] == "2" and ahom[1] < 1e-10 and ahom[2] == "3"

@@ -1,0 +1,78 @@
+"""Sparse data, several devices and processes, and lowering for accelerators."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import oracles
+import pytest
+from jax.experimental import sparse
+
+from ahom_jax import Options, minimize
+from ahom_jax.problems import linear_network, logistic_loss
+
+
+def test_sparse_data(options):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(200, 40)) * (rng.random((200, 40)) < 0.2)
+    labels = 1.0 * (rng.random(200) < 0.5)
+    data = sparse.BCOO.fromdense(features), labels
+    result = minimize(logistic_loss, np.zeros(40), data, options=options)
+    value, grad = oracles.logistic(result.x, features, labels)
+    assert result.success and result.fun == pytest.approx(value) and np.linalg.norm(grad) <= 1e-6
+
+
+def exported(options, platform):
+    model = linear_network()
+    solve = jax.jit(lambda x, *args: minimize(model.fun, x, args, options=options))
+    text = jax.export.export(solve, platforms=[platform])(model.x0, *model.args).mlir_module()
+    return text, [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_lowers_in_float32_at_highest_precision_without_callbacks(options, platform, float32):
+    text, products = exported(options, platform)
+    assert "stablehlo.while" in text and not re.search(r"[<x]f64>|callback", text)
+    assert products and all("HIGHEST, HIGHEST" in line for line in products)
+
+
+def test_users_can_opt_out_of_highest_precision(float32):
+    _, products = exported(Options(precision=None), "cuda")
+    assert products and not any("HIGHEST" in line for line in products)
+
+
+def workers(job, devices, *argument_lists):
+    """Run jobs of devices_worker.py side by side: the device count is fixed when JAX starts."""
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
+    env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    env |= {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, str(Path(__file__).with_name("devices_worker.py")), job]
+    processes = [
+        subprocess.Popen([*command, *arguments], env=env, stderr=subprocess.PIPE, text=True)
+        for arguments in argument_lists
+    ]
+    try:
+        for process in processes:
+            _, errors = process.communicate(timeout=400)
+            assert process.returncode == 0, errors[-3000:]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.mark.parametrize("job", ["data", "parameters"])
+@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+def test_sharded_arrays_are_never_gathered(job, axis_type):
+    workers(job, 4, [axis_type])
+
+
+def test_two_processes_on_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    workers("process", 1, [address, "0"], [address, "1"])

@@ -1,0 +1,207 @@
+"""Each kernel against an independent oracle."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+import scipy.stats
+
+from ahom_jax import Options
+from ahom_jax.core import draws
+from ahom_jax.core.objective import Autodiff, Objective
+from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.cg import conjugate_gradients
+from ahom_jax.curvature.cubic import minimise_cubic
+from ahom_jax.curvature.dense import Dense
+from ahom_jax.curvature.krylov import Krylov
+from ahom_jax.method.accs import accs, nested_norms
+from ahom_jax.method.atn import atn
+from ahom_jax.method.state import Problem
+from ahom_jax.method.subproblem import regularised_step
+
+SEED = np.uint32(7)
+SPECTRA = {
+    "definite": [0.5, 1, 2, 3, 10],
+    "indefinite": [-2, -1, 0.5, 3, 4],
+    "singular": [0, 0, 1, 2, 3],
+    "repeated negative": [-1, -1, -1, 2, 3],
+    "zero": [0, 0, 0, 0, 0],
+    "wide": [-1e-6, 1e-8, 1, 1e4, 1e9],
+}
+
+
+def vector(array):
+    return Vector((jnp.asarray(array),))
+
+
+def operator(matrix):
+    return lambda v: vector(matrix @ v.blocks[0])
+
+
+def bilinear(tensor):
+    return lambda u, v: vector(jnp.asarray(tensor) @ u.blocks[0] @ v.blocks[0])
+
+
+def random_polynomial(seed, n):
+    rng = np.random.default_rng(seed)
+    hessian = oracles.with_spectrum(rng, rng.normal(size=n))
+    return rng.normal(size=n), hessian, oracles.symmetric_tensor(rng, n), 6.0
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("spectrum", SPECTRA.values(), ids=SPECTRA)
+def test_cubic_step_meets_the_conditions_for_a_global_minimum(spectrum, dtype):
+    solve, eps = jax.jit(minimise_cubic), np.finfo(dtype).eps
+    values = np.array(spectrum, dtype)
+    for mask in ([1, 1, 1, 1, 1], [0, 1, 1, 1, 1], [1e-12, 0, 0, 1, 1], [0, 0, 0, 1, 1], [0] * 5):
+        for sigma in (1e-10, 1e-3, 1.0, 1e8):
+            g = (np.random.default_rng(0).normal(size=5) * mask).astype(dtype)
+            s = np.asarray(solve(values, g, dtype(sigma)), np.float64)
+            mu = sigma * np.linalg.norm(s)
+            size = np.abs(g) + np.abs(values * s) + mu * np.linalg.norm(s)
+            assert np.all(np.abs((values + mu) * s + g) <= 50 * eps * size), (mask, sigma)
+            assert values[0] + mu >= -50 * eps * mu
+
+
+def test_hard_case_has_its_closed_form():
+    values, g = jnp.array([-1.0, 1.0]), jnp.array([0.0, 1.0])
+    s = minimise_cubic(values, g, jnp.array(1.0))
+    np.testing.assert_allclose([abs(s[0]), s[1]], [3**0.5 / 2, -0.5], rtol=1e-12)
+    assert g @ s + values @ s**2 / 2 + jnp.linalg.norm(s) ** 3 / 3 == pytest.approx(-5 / 12)
+
+
+@pytest.mark.parametrize("mode", ["mixed", "reverse", "forward"])
+def test_derivatives_match_closed_forms_in_every_mode(mode):
+    terms = random_polynomial(0, 4)
+    x, u, v = np.random.default_rng(1).normal(size=(3, 4))
+    g, hessian, tensor = oracles.polynomial_derivatives(x, *terms)
+    objective = Objective(lambda y: (oracles.polynomial(y.blocks[0], *terms), None), Autodiff(mode))
+    point, product = objective.linearize(vector(x))
+    third = objective.third(vector(x), vector(u), vector(v))
+    np.testing.assert_allclose(point.grad.blocks[0], g, rtol=1e-12)
+    np.testing.assert_allclose(product(vector(u)).blocks[0], hessian @ u, rtol=1e-12)
+    np.testing.assert_allclose(third.blocks[0], tensor @ u @ v, rtol=1e-12)
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 131])
+def test_dense_model_is_the_eigendecomposition(n):
+    model = jax.jit(lambda m: Dense(n).model(operator(m), vector(np.zeros(n)), 1.0)[0])
+    rng = np.random.default_rng(n)
+    rotated = [oracles.with_spectrum(rng, rng.normal(size=n)) for _ in range(8)]
+    for matrix in [*rotated, np.eye(n), np.ones((n, n)), np.diag(np.arange(n, 0.0, -1))]:
+        spectrum = model(matrix)
+        rows = np.asarray(spectrum.vectors.blocks[0])
+        np.testing.assert_allclose(spectrum.values, np.linalg.eigvalsh(matrix), atol=1e-11)
+        np.testing.assert_allclose(rows.T * np.asarray(spectrum.values) @ rows, matrix, atol=1e-11)
+
+
+def test_lanczos_meets_the_step_condition_early_and_survives_breakdown():
+    n, theta, sigma = 200, 1e-3, 1.0
+    krylov = Krylov(n, 32, theta, 1000, 2e-16)
+    model = jax.jit(lambda m, g: krylov.model(operator(m), vector(g), jnp.array(sigma)))
+    rng = np.random.default_rng(0)
+    spread, clustered = np.linspace(-1, 10, n), np.repeat([1.0, 3.0], n // 2)
+    for values, size, most in [
+        (spread, 1, 31),
+        (clustered, 1, 2),
+        (0 * spread, 1, 1),
+        (spread, 0, 0),
+    ]:
+        matrix, g = oracles.with_spectrum(rng, values), size * rng.normal(size=n)
+        spectrum, spent = model(matrix, g)
+        rows = np.asarray(spectrum.vectors.blocks[0])
+        s = np.asarray(minimise_cubic(spectrum.values, rows @ g, jnp.array(sigma))) @ rows
+        assert np.linalg.norm(g + matrix @ s + sigma * np.linalg.norm(s) * s) <= theta * s @ s
+        assert spent[3] <= most
+
+
+def test_conjugate_gradients_solve_or_find_negative_curvature():
+    rng = np.random.default_rng(0)
+    matrix, b = oracles.with_spectrum(rng, np.linspace(-0.5, 5, 40)), rng.normal(size=40)
+    solved = conjugate_gradients(operator(matrix), 1.0, vector(b), 1e-12, 200)
+    assert solved.converged
+    expected = np.linalg.solve(matrix + np.eye(40), b)
+    np.testing.assert_allclose(solved.vector.blocks[0], expected, atol=1e-9)
+    found = conjugate_gradients(operator(matrix), 0.4, vector(b), 1e-12, 200)
+    p = found.vector.blocks[0]
+    assert found.indefinite and not found.converged and p @ matrix @ p <= -0.4 * p @ p
+
+
+@pytest.mark.parametrize("batch", [1, 4])
+def test_accs_matches_the_literal_algorithm_on_the_full_tensor(batch):
+    rng, n = np.random.default_rng(0), 7
+    hessian = oracles.with_spectrum(rng, np.geomspace(1e-6, 1e3, n))
+    tensor = oracles.symmetric_tensor(rng, n)
+    values, vectors = np.linalg.eigh(hessian)
+    norms, products = nested_norms(
+        bilinear(tensor), vector(vectors.T), jnp.int32(n), 0, SEED, batch
+    )
+    assert products == n * (n + 1) // 2
+    sizes = set()
+    for kappa in np.geomspace(1e-7, 1e5, 40):
+        subspace, expected = oracles.literal_accs(hessian, tensor, kappa)
+        size, chi3 = accs(jnp.asarray(values), norms, kappa, 20.0)
+        assert (size, chi3) == (subspace.shape[1], pytest.approx(expected, rel=1e-10))
+        sizes.add(int(size))
+    assert {0, n} < sizes
+
+
+def test_sampled_norm_is_unbiased_on_its_subspace():
+    rng = np.random.default_rng(0)
+    tensor, basis = oracles.symmetric_tensor(rng, 8), oracles.rotation(rng, 8)
+    norms, _ = nested_norms(bilinear(tensor), vector(basis.T), jnp.int32(5), 5000, SEED)
+    assert norms[4] == pytest.approx(oracles.projected_norm(tensor, basis[:, :5]), rel=0.03)
+
+
+@pytest.mark.parametrize("kind", ["xyz", "sum of cubes"])
+def test_atn_approaches_the_spectral_norm_and_ends_where_no_vector_passes(kind):
+    n, largest = (4, 2 / 3**0.5) if kind == "xyz" else (500, 1.0)
+    fun = (lambda x: x[0] * x[1] * x[2]) if kind == "xyz" else (lambda x: jnp.sum(x**3) / 6)
+    objective = Objective(lambda x: (fun(x.blocks[0]), None), Autodiff())
+    inside = (jnp.arange(n) < n - 1).astype(float)
+    start = inside * np.random.default_rng(0).normal(size=n)
+    zero = vector(np.zeros(n))
+    u, cubic, products = atn(
+        lambda a, b: objective.third(zero, a, b), vector(np.eye(n)), start, inside, 1.2, 40
+    )
+    assert products == 40 and u[-1] == 0 and jnp.linalg.norm(u) == pytest.approx(1)
+    assert cubic == pytest.approx(6 * fun(u)) == pytest.approx(largest, rel=1e-3)
+
+
+@pytest.mark.parametrize("order", [2, 3])
+def test_sarp_step_meets_the_papers_conditions(order):
+    n, options = 6, Options(order=order)
+
+    @jax.jit
+    def step(terms, sigma):
+        objective = Objective(lambda x: (oracles.polynomial(x.blocks[0], *terms), None), Autodiff())
+        problem = Problem(objective, Dense(n), options, None, False, 2e-16, 2e-16, None, SEED)
+        point, hessian = objective.linearize(vector(np.zeros(n)))
+        model, _ = Dense(n).model(hessian, point.grad, sigma)
+        s, predicted, _ = regularised_step(problem, point, model, sigma)
+        return s.blocks[0], predicted
+
+    for seed in range(10):
+        for sigma, size in [(0.1, 1), (2.0, 1), (100.0, 1), (2.0, 0), (2.0, 1e-4)]:
+            g, h, t, q = random_polynomial(seed, n)
+            h = h - (np.linalg.eigvalsh(h)[0] + 0.1) * np.eye(n) if size == 0 else h
+            s, predicted = map(np.asarray, step((size * g, h, t, q), sigma))
+            taylor = size * g, h, t * (order == 3), 0.0
+            grad, hessian, _ = oracles.polynomial_derivatives(s, *taylor)
+            r = np.linalg.norm(s)
+            weight = sigma * r ** (order - 1)
+            hessian = hessian + weight * (np.eye(n) + (order - 1) * np.outer(s, s) / r**2)
+            assert predicted == pytest.approx(-oracles.polynomial(s, *taylor))
+            assert predicted > weight * r**2 / (order + 1)
+            assert np.linalg.norm(grad + weight * s) <= options.theta * r**order
+            assert np.linalg.eigvalsh(hessian)[0] >= -options.theta * r ** (order - 1)
+
+
+def test_draws_are_standard_normal_and_uncorrelated():
+    a, b = (
+        np.asarray(draws.normal(draws.fold(SEED, i), (200, 100), float)).ravel() for i in (0, 1)
+    )
+    assert scipy.stats.kstest(a, "norm").pvalue > 0.01
+    for other in (b, np.roll(a, 1), np.roll(a, 100), np.roll(b, 1)):
+        assert abs(np.corrcoef(a, other)[0, 1]) < 0.03

@@ -1,0 +1,151 @@
+"""The interface of `minimize`: options, transformations, history and long runs."""
+
+import functools
+import signal
+import subprocess
+import sys
+from dataclasses import FrozenInstanceError
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import ROSENBROCK_START, rosenbrock
+
+from ahom_jax import Options, Status, minimize
+from ahom_jax.driver.checks import checked_limits
+from ahom_jax.driver.solver import NEVER, Solver, Spec
+from ahom_jax.driver.tracing import trace
+from ahom_jax.problems import hidden_saddle
+
+VARIANTS = [Options(), Options(curvature="matrix_free", order=3), Options.paper()]
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"order": 4},
+        {"curvature": "sparse"},
+        {"escape": "no"},
+        {"beta": 0},
+        {"zeta": 1.0},
+        {"eta1": 0.95},
+        {"sigma0": float("nan")},
+        {"secant_steps": -1},
+        {"krylov_size": 2},
+    ],
+)
+def test_options_are_validated(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        Options(**bad)
+
+
+def test_options_are_frozen_and_hashable():
+    assert len({Options(), Options(), Options.paper()}) == 2
+    with pytest.raises(FrozenInstanceError):
+        Options().order = 3
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {"tol": -1},
+        {"tol": (1, 2)},
+        {"max_steps": -1},
+        {"options": {}},
+        {"key": 3},
+        {"has_aux": True},
+    ],
+)
+def test_arguments_are_validated(bad):
+    with pytest.raises((TypeError, ValueError), match=next(iter(bad))):
+        minimize(rosenbrock, ROSENBROCK_START, **bad)
+
+
+def test_three_tolerances_apply_to_their_own_measures():
+    def solve(tol):
+        return minimize(lambda x: 1e-3 * (x**3 / 3 + x**4 / 4), 0.0, tol=tol)
+
+    assert solve((1e-2, 1e-2, 1e-6)).x == pytest.approx(-1, abs=0.05)
+    assert solve((1e-2, 1e-2, 1e-2)).x == 0
+
+
+def test_jit_and_vmap_give_the_plain_results():
+    starts = jnp.asarray(np.random.default_rng(0).normal(size=(4, 5)))
+    keys = jax.random.split(jax.random.key(0), 4)
+
+    def solve(x0, key):
+        return minimize(rosenbrock, x0, key=key)
+
+    batch = jax.jit(jax.vmap(solve))(starts, keys)
+    for i in range(4):
+        plain = solve(starts[i], keys[i])
+        assert plain.success and batch.success[i]
+        np.testing.assert_allclose(batch.x[i], plain.x, atol=1e-5)
+
+
+@pytest.mark.parametrize("options", VARIANTS)
+def test_pausing_changes_no_iterate_under_strict_promotion(options):
+    saddle = hidden_saddle(40 if options.curvature == "matrix_free" else 4, start=1)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        traced, leaves, operands = trace(saddle.fun, saddle.x0, saddle.args, False, "highest")
+        solver = Solver.of(traced, Spec(options, True, history_rows=401))
+        limits = checked_limits(None, 400, None, np.float64)
+        (whole,) = solver.runs(leaves, operands, limits, NEVER)
+        *pauses, last = solver.runs(leaves, operands, limits, 1)
+    assert whole.result.success and pauses
+    jax.tree.map(np.testing.assert_array_equal, whole.result, last.result)
+
+
+def test_bound_data_is_not_baked_in():
+    def fun(x, target):
+        return (x - target) ** 2
+
+    for target in (1.0, 2.0):
+        assert minimize(functools.partial(fun, target=target), 0.0).x == pytest.approx(target)
+
+
+def test_history_and_summary():
+    saddle = hidden_saddle(4)
+    result = minimize(saddle.fun, saddle.x0, saddle.args, history=True, max_steps=20)
+    history, steps = result.history, int(result.steps)
+    assert history.fun.shape == (21,) and np.all(np.isnan(history.fun[steps + 1 :]))
+    assert (history.fun[0], history.fun[steps]) == (0, result.fun)
+    assert history.escapes[:2].tolist() == [0, 1]
+    assert history.grad_norm[steps] == result.certificate.grad_norm
+    np.testing.assert_array_equal(history.plot().lines[0].get_ydata(), history.fun)
+    assert str(result).startswith("CONVERGED") and len(str(result).splitlines()) == 3
+
+
+def test_a_large_solve_that_runs_out_claims_nothing():
+    result = minimize(rosenbrock, np.zeros(600), max_steps=1)
+    assert result.status == Status.MAX_STEPS and result.certificate.order == 0
+    assert result.certificate.min_eigenvalue == -np.inf and result.counts.products == 0
+    assert result.certificate.grad_norm == pytest.approx(np.linalg.norm(result.grad))
+
+
+def test_progress_shows_a_bar_and_is_absent_when_off(capsys):
+    def solve(x0, progress):
+        return minimize(rosenbrock, x0, progress=progress)
+
+    result = solve(ROSENBROCK_START, True)
+    last = capsys.readouterr().err.split("\r")[-1]
+    assert f"step {result.steps} " in last and "grad norm=" in last and "escapes=0" in last
+    on, off = (jax.make_jaxpr(solve, static_argnums=1)(ROSENBROCK_START, p) for p in (True, False))
+    assert "callback" in str(on) and "callback" not in str(off)
+
+
+def test_ctrl_c_stops_a_long_plain_call():
+    script = """
+import jax, jax.numpy as jnp, ahom_jax
+jax.config.update("jax_enable_x64", True)
+def fun(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+ahom_jax.minimize(fun, jnp.zeros(50_000), max_steps=1)
+import os, signal, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+ahom_jax.minimize(fun, jnp.zeros(50_000), max_steps=10**6)  # would take hours
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=180)
+    assert done.returncode == -signal.SIGINT and b"KeyboardInterrupt" in done.stderr

@@ -1,0 +1,37 @@
+"""The Optimistix adapter, through `optimistix.minimise`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix as optx
+import pytest
+
+from ahom_jax import Status
+from ahom_jax.adapters.optimistix import AHOM
+
+
+def test_escapes_a_saddle_and_reports_each_outcome():
+    def fun(y, quartic):
+        return jnp.sum(y["x"] ** 3 / 3 + quartic * y["x"] ** 4 / 4), 2 * y["x"]
+
+    def solve(quartic):
+        y0 = {"x": jnp.zeros(2)}
+        return optx.minimise(fun, AHOM(), y0, jnp.array(quartic), has_aux=True, throw=False)
+
+    solution = solve(1.0)
+    assert solution.result == optx.RESULTS.successful and solution.stats["certificate"].order == 3
+    np.testing.assert_allclose(solution.value["x"], -1, atol=1e-6)
+    np.testing.assert_array_equal(solution.aux, 2 * solution.value["x"])
+    assert solve(np.nan).result == optx.RESULTS.nonfinite
+    unbounded = solve(0.0)
+    assert unbounded.result != optx.RESULTS.successful
+    assert unbounded.stats["status"] == Status.UNBOUNDED
+
+
+def test_optimistix_differentiates_the_solution():
+    def argmin(a):
+        return optx.minimise(
+            lambda x, a: jnp.exp(x) - a * x, AHOM(tol=1e-10), jnp.zeros(()), a
+        ).value
+
+    assert jax.jit(jax.grad(argmin))(2.0) == pytest.approx(0.5)

@@ -1,0 +1,94 @@
+"""Invariants on random polynomials, spectra and pytrees."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ahom_jax import Options, Status, minimize
+
+N = 5
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+seeds = st.integers(0, 2**31)
+eigenvalues = st.sampled_from([-1.0, -1e-3, 0.0, 0.0, 0.0, 1e-4, 1.0, 30.0])
+scales = st.sampled_from([0.0, 1e-3, 1.0, 10.0])
+
+
+def check_certificate(certificate, g, hessian, tensor):
+    values, vectors = np.linalg.eigh(hessian)
+    noise = 1e-12 * max(1, np.abs(values).max())
+    assert certificate.min_eigenvalue == pytest.approx(values[0], abs=noise)
+    if certificate.order >= 1:
+        assert np.linalg.norm(g) <= 1e-6 + noise
+    if certificate.order >= 2:
+        assert values[0] >= -1e-6 - noise
+    if certificate.order == 3:
+        assert oracles.projected_norm(tensor, vectors[:, values <= 0]) <= 2e-6
+        assert oracles.literal_accs(hessian, tensor, float(certificate.kappa))[1] <= 2e-6
+
+
+@pytest.mark.parametrize("curvature", ["dense", "matrix_free"])
+@seeded
+@given(
+    seed=seeds,
+    spectrum=st.lists(eigenvalues, min_size=N, max_size=N),
+    slope=scales,
+    cubic=scales,
+    quartic=st.sampled_from([0.1, 1.0, 100.0]),
+    distance=scales,
+    budget=st.sampled_from([0, 1, 3, 300]),
+)
+def test_polynomials(curvature, seed, spectrum, slope, cubic, quartic, distance, budget):
+    rng = np.random.default_rng(seed)
+    terms = (
+        slope * rng.normal(size=N),
+        oracles.with_spectrum(rng, np.array(spectrum)),
+        cubic * oracles.symmetric_tensor(rng, N),
+        quartic,
+    )
+    x0, options = distance * rng.normal(size=N), Options(curvature=curvature)
+    result = minimize(oracles.polynomial, x0, terms, options=options, max_steps=budget)
+    x = np.asarray(result.x)
+    assert result.fun == pytest.approx(oracles.polynomial(x, *terms), rel=1e-10, abs=1e-14)
+    assert result.fun <= oracles.polynomial(x0, *terms) + 1e-12 * abs(result.fun)
+    assert result.steps <= budget and (budget < 300 or result.status != Status.MAX_STEPS)
+    assert result.success == (result.certificate.order == 3)
+    check_certificate(result.certificate, *oracles.polynomial_derivatives(x, *terms))
+
+
+@seeded
+@given(seed=seeds, spectrum=st.lists(eigenvalues, min_size=N, max_size=N), cubic=scales)
+def test_f_never_rises(seed, spectrum, cubic):
+    rng = np.random.default_rng(seed)
+    hessian, tensor = (
+        oracles.with_spectrum(rng, np.array(spectrum)),
+        oracles.symmetric_tensor(rng, N),
+    )
+    terms = np.zeros(N), hessian, cubic * tensor, 1.0
+    result = minimize(oracles.polynomial, rng.normal(size=N), terms, history=True, max_steps=300)
+    fun = np.asarray(result.history.fun[: result.steps + 1])
+    assert np.all(np.diff(fun) <= 1e-13 * np.abs(fun[1:])) and fun[-1] == result.fun
+
+
+arrays = st.lists(st.integers(0, 3), max_size=2).map(lambda shape: np.zeros(shape))
+trees = st.recursive(
+    arrays | st.none(),
+    lambda tree: st.lists(tree, max_size=3) | st.dictionaries(st.sampled_from("abc"), tree),
+    max_leaves=5,
+)
+
+
+@settings(seeded, max_examples=4)
+@given(tree=trees, more=st.tuples(arrays, trees))
+def test_pytrees(tree, more):
+    def fun(x):
+        return sum(jnp.sum(leaf**3 / 3 + leaf**4 / 4) for leaf in jax.tree.leaves(x))
+
+    x0 = (tree, 0.0, more)
+    result = minimize(fun, x0)
+    assert result.success and jax.tree.map(np.shape, result.x) == jax.tree.map(np.shape, x0)
+    for leaf in jax.tree.leaves(result.x):
+        np.testing.assert_allclose(leaf, -1, atol=1e-5)

@@ -1,0 +1,64 @@
+"""The paper's experiments, with the work that they may take."""
+
+import numpy as np
+import oracles
+import pytest
+
+from ahom_jax import Options, minimize
+from ahom_jax.problems import logistic_loss
+
+SETS = list(oracles.PAPER_AHOM)
+
+
+def at_or_below_paper(name, value):
+    return value <= oracles.PAPER_AHOM[name] + 5e-5  # the paper gives four decimals
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_from_zero(dataset, name):
+    data = dataset(name)
+    n = data[0].shape[1]
+    result = minimize(logistic_loss, np.zeros(n), data)
+    value, grad = oracles.logistic(result.x, *data)
+    assert result.success and result.certificate.order == 3
+    assert at_or_below_paper(name, value) and np.linalg.norm(grad) <= 1e-6
+    counts = result.counts
+    assert counts.hessians <= 3 and counts.gradients <= 2.5 * (n + 32) and counts.products <= 30
+
+
+def test_nine_in_ten_saturated_starts_reach_the_papers_value(dataset):
+    reached = []
+    for name in SETS:
+        data = dataset(name)
+        for seed in range(10):
+            x0 = 10 * np.random.default_rng(seed).normal(size=data[0].shape[1])
+            value, _ = oracles.logistic(minimize(logistic_loss, x0, data).x, *data)
+            reached.append(at_or_below_paper(name, value))
+    assert np.mean(reached) >= 0.9
+
+
+def test_a_warm_start_is_not_shrunk(dataset):
+    data = dataset("splice")
+    solved = minimize(logistic_loss, np.zeros(60), data)
+    again = minimize(logistic_loss, np.asarray(solved.x), data)
+    assert again.success and again.steps == 0
+    np.testing.assert_array_equal(again.x, solved.x)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_float32(dataset, name, float32):
+    data = dataset(name)
+    result = minimize(logistic_loss, np.zeros(data[0].shape[1]), data)
+    assert result.success and result.steps <= 25
+    assert oracles.logistic(result.x, *data)[0] <= oracles.PAPER_AHOM[name] * (1 + 1e-4)
+
+
+def test_matrix_free_agrees_with_dense(dataset):
+    data = dataset("splice")
+    dense, free = (
+        minimize(logistic_loss, np.zeros(60), data, options=options)
+        for options in (Options(), Options(curvature="matrix_free"))
+    )
+    assert free.success and free.certificate.order == 3
+    np.testing.assert_allclose(free.x, dense.x, atol=1e-5)
+    assert free.certificate.min_eigenvalue == pytest.approx(0.3029, abs=1e-4)

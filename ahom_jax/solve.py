@@ -1,7 +1,6 @@
 """`minimize` and `certify`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -111,7 +110,7 @@ def certify(
     def judge(x: Any, args: Any) -> Certificate:
         traced, leaves, operands = trace(fun, x, args, False, checked_options(options).precision)
         limits = checked_limits(tol, 0, key, traced.layout.dtype)
-        solver = Solver.of(traced, Spec(replace(options, probe=True), tol is None))
+        solver = Solver.of(traced, Spec(options, tol is None))
         leaves, operands, limits = jax.lax.stop_gradient((leaves, operands, limits))
         return as_trees(solver, examine(solver, leaves, operands, limits).result).certificate
 

@@ -52,22 +52,18 @@ def saddles(method: str, seeds: int) -> dict[str, str]:
 
 def saturated(method: str, seeds: int, folder: Path) -> dict[str, Any]:
     """How many runs from 10 N(0, I) end at or below the paper's AHOM value."""
-    reached, seconds = [], []
+    reached, work = [], []
     solve = METHODS[method](logistic_loss, common.TOL)
     for name in common.PAPER:
         x0, data = common.load(folder, name)
-        solve(x0, data, 1)
         for seed in range(seeds):
-            start = common.saturated_start(x0.size, seed)
-            outcome, time = common.timed(partial(solve, start, data, budget(method)))
-            reached.append(
-                common.reaches_paper(name, peers.measures(logistic_loss, outcome.x, data)[0])
-            )
-            seconds.append(time)
-    return {
-        "saturated": f"{sum(reached)}/{len(reached)}",
-        "median ms": 1e3 * float(np.median(seconds)),
-    }
+            outcome = solve(common.saturated_start(x0.size, seed), data, budget(method))
+            value, _ = peers.measures(logistic_loss, outcome.x, data)
+            reached.append(common.reaches_paper(name, value))
+            work.append((outcome.gradients, outcome.hessians))
+    gradients, hessians = np.median(work, axis=0).round().astype(int)
+    count = f"{sum(reached)}/{len(reached)}"
+    return {"saturated": count, "median gradients": gradients, "median Hessians": hessians}
 
 
 def budget(method: str) -> int:
@@ -77,7 +73,7 @@ def budget(method: str) -> int:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--paper-seeds", type=int, default=2, help="saturated runs take it minutes")
+    parser.add_argument("--paper-seeds", type=int, default=1, help="saturated runs take it minutes")
     settings = parser.parse_args()
     rows = []
     for method in METHODS:

@@ -5,6 +5,7 @@ by name, of those with 1,000 to 5,000 variables; the lowest value of the run cou
 """
 
 import csv
+import gc
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -80,6 +81,7 @@ def main() -> None:
 
     import sif2jax
 
+    gc.freeze()  # its many objects would slow every collection, and so every trace
     problems = {p.name: p for p in sif2jax.unconstrained_minimisation_problems}
     if settings.large:
         names = sorted(name for name, p in problems.items() if 1000 <= p.y0.size <= 5000)[::2]

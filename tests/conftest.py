@@ -1,8 +1,11 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # The suite is almost all compilation of tiny problems, so skip LLVM's optimiser.
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 

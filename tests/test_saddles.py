@@ -25,7 +25,7 @@ def test_hidden_saddle_is_escaped_at_any_scale(options, start):
         for b in (1e-2 * a, a, 30 * a, 1e3 * a):
             saddle = hidden_saddle(N, a, b, start, seed)
             result = minimize(saddle.fun, saddle.x0, saddle.args, options=options)
-            assert_bottom(result, saddle.minimum, rel=1e-2)
+            assert_bottom(result, saddle.minimum)
             assert result.steps <= (4 if start == 0 else 20)
 
 
@@ -57,7 +57,7 @@ def rotated_problem(seed, terms, curvatures):
     ("terms", "curvatures", "minimum"),
     [
         ({(0, 1, 2): 1}, [0, 0, 0, 1], -1 / 4),
-        ({(0, 0, 1): 1}, [0, 0, 1, 1], -1 / 2),
+        ({(0, 0, 1): 1}, [0, 0, 1, 1], -1),
         ({(i, i, i): a / 3 for i, a in enumerate([3, 1, 0.3, 0.1])}, [0] * 4, -82.0082 / 12),
         ({(0, 0, 0): 1 / 3}, [0, 1e-9, 1e-5, 1e-3], -1 / 12),
     ],

@@ -102,7 +102,8 @@ class Krylov:
             state = state._replace(
                 updates=state.updates + s * jnp.minimum(0, 2 * s.dot(y) / square)
             )
-            return _LBFGS.update(point.grad, state, point.x)
+            with jax.numpy_dtype_promotion("standard"):  # Optax mixes integer widths
+                return _LBFGS.update(point.grad, state, point.x)
 
         memory = when(square > 0, learn, memory)
         return memory[0], memory

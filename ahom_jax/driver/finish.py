@@ -1,5 +1,6 @@
 """From a run of the loop to the result that a user sees."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ def as_stored(solver: Solver, run: Run, operands: list[Any], limits: Limits) -> 
     if not layout.narrow:
         return run
     final = examine(solver, layout.round(before.x), operands, limits)
-    lost = before.success & (final.result.certificate.order < 2)
+    lost = before.success & (final.result.certificate.order < before.certificate.order)
     result = final.result._replace(
         success=before.success & ~lost,
         status=jnp.where(lost, code(Status.PRECISION_LIMIT), before.status),
@@ -30,7 +31,8 @@ def as_stored(solver: Solver, run: Run, operands: list[Any], limits: Limits) -> 
 def examine(solver: Solver, leaves: list[Any], operands: list[Any], limits: Limits) -> Run:
     """A solve of no steps from leaves in the user's dtypes."""
     layout, spec = solver.traced.layout, solver.spec
-    solver = Solver.of(solver.traced, Spec(spec.options, spec.default_tol, stored=layout.narrow))
+    options = replace(spec.options, probe=True)
+    solver = Solver.of(solver.traced, Spec(options, spec.default_tol, stored=layout.narrow))
     limits = limits._replace(max_steps=np.int32(0))
     return solver.run(layout.widen(leaves), operands, limits, solver.initial, np.int32(NEVER))
 

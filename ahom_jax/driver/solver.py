@@ -115,7 +115,7 @@ class Solver:
         with matmul_precision(spec.options.precision):
             state = loop.run(problem, layout.pack(leaves, self.flat), memory, pause)
         if self._bar:
-            self._bar.finish(state)
+            self._bar.report(state, last=True)
         point, memory, certificate = state.point, state.memory, state.certificate
         result = Result(
             x=layout.unpack(point.x),

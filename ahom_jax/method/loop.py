@@ -28,7 +28,7 @@ def run(problem: Problem, x: Vector, memory: Memory, pause: Array) -> State:
         lambda state: step(problem, state, pause),
         init(problem, x, memory),
     )
-    return _record(problem, state)
+    return _record(state)
 
 
 def init(problem: Problem, x: Vector, memory: Memory) -> State:
@@ -59,7 +59,9 @@ def step(problem: Problem, state: State, pause: Array) -> State:
         return (state.stale | ~_due(problem, state)) & ~_paused(problem, state, pause)
 
     def descend(state: State) -> State:
-        state = _record(problem, when(state.stale, partial(_expand, problem), state))
+        state = _record(when(state.stale, partial(_expand, problem), state))
+        if problem.report is not None:
+            problem.report(state)
         if problem.options.shrink_start:
             first = (state.memory.steps == 0) & (problem.max_steps > 0) & state.running
             state = when(first & (state.point.x.norm() > 0), partial(shrink_start, problem), state)
@@ -97,7 +99,10 @@ def _settled(problem: Problem, state: State) -> Array:
     noise = model.noise(problem.eps)
     g = model.vectors.project(point.grad)
     gain = g @ (g / jnp.maximum(jnp.abs(model.values), noise)) / 2
-    worthwhile = (gain > problem.tol[0] / 10) & (state.memory.idle == 0) & problem.options.probe
+    # Also settle the leading digits of a small f, unless it is on its way to zero.
+    size, tol = jnp.abs(point.value), problem.tol[0]
+    worthwhile = (gain > tol / 10) | ((gain > tol * size) & (gain < size / 4))
+    worthwhile &= (state.memory.idle == 0) & problem.options.probe
     convex = model.values[0] >= -jnp.maximum(problem.tol[1], noise)
     return (point.grad_norm <= problem.tol[0]) & convex & ~worthwhile
 
@@ -109,7 +114,7 @@ def _opening(problem: Problem, state: State) -> Array:
 
 
 def _abandoned(problem: Problem, state: State) -> Array:
-    """Whether a large solve ends far from a stationary point, where curvature is not worth its cost."""
+    """Whether a large solve ends far from a stationary point, where no curvature is measured."""
     steps = state.memory.steps
     over = ~state.running | ((steps >= problem.max_steps) & (steps > 0))
     large = problem.curvature.rank < state.point.x.size
@@ -166,10 +171,8 @@ def _advance(problem: Problem, state: State) -> State:
     return state._replace(point=point, stale=taken.accepted | opening, owes_step=jnp.bool_(False))
 
 
-def _record(problem: Problem, state: State) -> State:
-    """Write the history and report progress, where they were asked for."""
-    if problem.report is not None:
-        problem.report(state)
+def _record(state: State) -> State:
+    """Write the current step into the history, if there is one."""
     point, memory = state.point, state.memory
     if memory.history is None:
         return state

@@ -97,6 +97,7 @@ def probe(
             third, vectors, start, weights, jnp.inf, jnp.where(newton, 1, jnp.where(is_flat, 8, 2))
         )
 
+        u = jnp.where(newton & (jnp.sum(g * u) < 0), -u, u)
         curvature = jnp.sum(values * u * u)
         unsettled = 8 * c * jnp.abs(jnp.sum(g * u)) > curvature**2
         weak = unsettled | (curvature <= jnp.maximum(tol[1], flat))

@@ -55,7 +55,7 @@ class Problem:
 
     @property
     def opens_without_hessian(self) -> bool:
-        """Whether there are enough secant steps to learn the first Hessian instead of forming it."""
+        """Whether there are enough secant steps to learn the first Hessian, not form it."""
         enough = self.secant_steps >= max(self.curvature.rank, 3)
         return self.options.order == 2 and enough and not self.published
 

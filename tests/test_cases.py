@@ -106,7 +106,10 @@ def test_budget_runs_out(options):
     for budget in range(1, 11):
         result = minimize(fun, ROSENBROCK_START, has_aux=True, max_steps=budget, options=options)
         assert result.status == Status.MAX_STEPS and result.steps == budget
-        assert result.fun == pytest.approx(float(rosenbrock(result.x)), rel=1e-12) and result.fun <= 24.2
+        assert (
+            result.fun == pytest.approx(float(rosenbrock(result.x)), rel=1e-12)
+            and result.fun <= 24.2
+        )
         np.testing.assert_allclose(result.grad, jax.grad(rosenbrock)(result.x), rtol=1e-9)
         np.testing.assert_array_equal(result.aux["twice"], 2 * result.x)
 

@@ -90,7 +90,7 @@ def trace(
     arrays = [item for item in items if _is_operand(item)]
     constants = tuple(_constant(item, owner) for item in items)
     types = tuple(map(jax.typeof, (*leaves, *arrays)))
-    settings = jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision, precision
+    settings = jax.enable_x64.value, jax.default_matmul_precision.value, precision
     key = treedef, structure, constants, types, has_aux, settings
     try:
         cache = _TRACES.setdefault(owner, {})

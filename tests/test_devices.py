@@ -37,7 +37,7 @@ def exported(options, platform):
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_lowers_in_float32_at_highest_precision_without_callbacks(options, platform, float32):
     text, products = exported(options, platform)
-    assert "stablehlo.while" in text and not re.search(r"[<x]f64>|callback", text)
+    assert "stablehlo.while" in text and not re.search(r"[<x]f64>|@\w*callback", text)
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
 
 

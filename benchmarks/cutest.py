@@ -1,7 +1,7 @@
 """CUTEst through sif2jax, whose import takes a minute.
 
-By default: the problems in a table of best known values. With --large: every second problem,
-by name, of those with 1,000 to 5,000 variables; the lowest value of the run counts as best.
+By default: the problems in a table of best known values. With --large: every second one of
+the first 40, by name, with 1,000 to 5,000 variables; the lowest value of the run counts as best.
 """
 
 import csv
@@ -84,7 +84,7 @@ def main() -> None:
     gc.freeze()  # its many objects would slow every collection, and so every trace
     problems = {p.name: p for p in sif2jax.unconstrained_minimisation_problems}
     if settings.large:
-        names = sorted(name for name, p in problems.items() if 1000 <= p.y0.size <= 5000)[::2]
+        names = sorted(name for name, p in problems.items() if 1000 <= p.y0.size <= 5000)[:40:2]
     else:
         with settings.best.open() as file:
             best = {

@@ -77,7 +77,7 @@ def ratios(results: dict[str, Any], measure: str, peer: str) -> dict[str, float]
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--rounds", type=int, default=5)
     settings = parser.parse_args()
     # Before this process takes hold of an accelerator, or grows and passes its peak on.
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:

@@ -70,7 +70,8 @@ def test_f_never_rises(seed, spectrum, cubic):
     terms = np.zeros(N), hessian, cubic * tensor, 1.0
     result = minimize(oracles.polynomial, rng.normal(size=N), terms, history=True, max_steps=300)
     fun = np.asarray(result.history.fun[: result.steps + 1])
-    assert np.all(np.diff(fun) <= 1e-13 * np.abs(fun[1:])) and fun[-1] == result.fun
+    rounding = 1e-13 * np.abs(fun[1:]) + 1e-30  # near zero, f is the noise of terms that cancel
+    assert np.all(np.diff(fun) <= rounding) and fun[-1] == result.fun
 
 
 arrays = st.lists(st.integers(0, 3), max_size=2).map(lambda shape: np.zeros(shape))

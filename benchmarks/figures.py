@@ -30,7 +30,11 @@ def loss_curves(
     figure = Figure(figsize=(11, 6), layout="constrained")
     for ax, (dataset, methods) in zip(figure.subplots(2, 3).flat, curves.items(), strict=True):
         for name, points in methods.items():
-            ax.plot([p[against] for p in points], [p["f"] for p in points], ".-", label=name)
+            # AHOM's first step nearly solves these, so it has few points, under the others' lines.
+            style = (
+                dict(marker="*", markersize=12, zorder=3) if name == "AHOM" else dict(marker=".")
+            )
+            ax.plot([p[against] for p in points], [p["f"] for p in points], label=name, **style)
         ax.set(title=dataset, xscale="log", yscale="log", xlabel=against, ylabel="loss")
     figure.axes[0].legend()
     figure.savefig(path, dpi=100)

@@ -70,7 +70,9 @@ def test_f_never_rises(seed, spectrum, cubic):
     terms = np.zeros(N), hessian, cubic * tensor, 1.0
     result = minimize(oracles.polynomial, rng.normal(size=N), terms, history=True, max_steps=300)
     fun = np.asarray(result.history.fun[: result.steps + 1])
-    rounding = 1e-13 * np.abs(fun[1:]) + 1e-30  # near zero, f is the noise of terms that cancel
+    # x.H.x has the rounding error eps |H| |x|^2. On the way to 0 it swamps f at |x|^2 = 24 eps |H|.
+    error = np.finfo(float).eps * np.abs(spectrum).max()
+    rounding = 1e-13 * np.abs(fun[1:]) + error * (result.x @ result.x + 24 * error)
     assert np.all(np.diff(fun) <= rounding) and fun[-1] == result.fun
 
 

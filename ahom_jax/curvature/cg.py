@@ -31,7 +31,7 @@ class _Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    hessian: Operator, shift: ArrayLike, b: Vector, rtol: float, max_products: ArrayLike
+    hessian: Operator, shift: ArrayLike, b: Vector, rtol: ArrayLike, max_products: ArrayLike
 ) -> Solution:
     """Solve (H + shift I) z = b until the residual is at most rtol |b|.
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ahom_jax.core.control import select
 from ahom_jax.core.objective import Bilinear, Operator, Point
@@ -41,6 +42,7 @@ class Dense:
 
     rank: int
     exact: bool = True
+    partial: bool = False
 
     @property
     def secant_steps(self) -> int:
@@ -50,7 +52,9 @@ class Dense:
         axes = Vector((jnp.eye(self.rank, dtype=grad.dtype),))
         return Spectrum(jnp.zeros(self.rank, grad.dtype), axes, jnp.bool_(False))
 
-    def model(self, hessian: Operator, grad: Vector, sigma: Array) -> tuple[Spectrum, Array]:
+    def model(
+        self, hessian: Operator, grad: Vector, sigma: Array, negligible: ArrayLike = 0
+    ) -> tuple[Spectrum, Array]:
         n = self.rank
         batches = -(-n // _BATCH)
         width = -(-n // batches)

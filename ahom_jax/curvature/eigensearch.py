@@ -17,14 +17,19 @@ from ahom_jax.curvature.subspace import Subspace
 _SOLVES = 8
 _MISS = 1e-4
 """About the chance that a converged search overlooks an eigenvalue below the tolerance."""
+_POLISH = 1e-2
+"""The relative residual of a solve that only improves an estimate."""
 
 
 class _Search(NamedTuple):
     space: Subspace
     chain: Vector  # the latest power iterate of T in the low eigenspace
+    broken: Array  # whether Lanczos has no vector to go on from
     converged: Array
+    bracketed: Array  # whether the lowest Ritz value is known to be within a factor of two
     indefinite: Array  # whether the last solve met an eigenvalue below its shift
     budget: Array  # products allowed in the next solve
+    attempts: Array
     products: Array
 
 
@@ -49,57 +54,69 @@ def search_lowest(
     2. T(u, u, .), several times, if the lowest eigenvalue is near zero. This is power
        iteration in the whole null space, so it finds a cubic term that no random block
        of a much larger null space would contain.
-    3. the lowest Ritz vector, to refine it.
+    3. the lowest Ritz vector, to refine it. These solves are tight until one shows that
+       no much lower eigenvalue is hiding.
     """
     n = point.x.size
     solves = _SOLVES if rank < n else 0
     stationary = point.grad_norm <= tol[0]
 
-    def restart(search: _Search, stage: Array, noise: Vector) -> _Search:
+    def noise(search: _Search) -> Vector:
+        return draws.normal_like(draws.fold(seed, search.attempts), point.x)
+
+    def restart(search: _Search) -> _Search:
+        stage = search.space.size - (rank - solves)
         values, rows = search.space.ritz()
         low = values[0]
         slack = jnp.maximum(tol[1], jnp.maximum(8 * eps * values[-1], eps**2))
-        powering = (stage >= 2) & (stage < solves - 2) & (jnp.abs(low) <= 10 * slack)
-        b = select(stage == 1, point.grad, search.space.basis.combine(rows[0]))
-        b = select(stage == 0, noise, b)
-        b = when(powering, lambda _: third(search.chain, search.chain), b).unit()
-        b = select(b.norm() > 0, b, noise.unit())
+        flat = jnp.abs(low) <= 10 * slack
+        powering = (stage >= 2) & (stage < solves - 2) & flat
         refining = (stage >= 2) & ~powering
+        polishing = refining & (search.bracketed | flat | (low < 0))
+
+        b = select(stage == 1, point.grad, search.space.basis.combine(rows[0]))
+        b = when(powering, lambda _: third(search.chain, search.chain), b).unit()
+        b = when((stage == 0) | ~(b.norm() > 0), lambda _: noise(search).unit(), b)
         below = jnp.where(search.indefinite, -8 * low, -1.1 * low)
-        shift = slack + jnp.maximum(below, jnp.where(refining, -0.9 * low, 0))
-        solved = conjugate_gradients(hessian, shift, b, _MISS / n**0.5, search.budget)
-        vector = solved.vector.unit()
-        first = stage == 0
-        return _Search(
-            search.space._replace(residual=search.space.outside(vector)),
-            select(first | powering, vector, search.chain),
-            search.converged | (first & solved.converged),
-            solved.indefinite,
-            jnp.where(first, jnp.minimum(max_products, 2 * solved.products + rank), search.budget),
-            search.products + solved.products + powering.astype(jnp.int32),
+        inside = jnp.where(refining, jnp.where(polishing, -0.9 * low, -0.5 * low), 0)
+        shift = slack + jnp.maximum(below, inside)
+        rtol = jnp.where(polishing, _POLISH, _MISS / n**0.5).astype(low.dtype)
+        solved = conjugate_gradients(hessian, shift, b, rtol, search.budget)
+
+        vector, first = solved.vector.unit(), stage == 0
+        # If the first solve ran out, nothing will be certified: the rest only look for a way down.
+        ran_out = ~solved.converged & ~solved.indefinite
+        budget = jnp.where(ran_out, max_products // solves + 1, 2 * solved.products + rank)
+        return search._replace(
+            space=search.space.redirect(vector),
+            chain=select(first | powering, vector, search.chain),
+            converged=search.converged | (first & solved.converged),
+            bracketed=search.bracketed | (refining & ~polishing & solved.converged),
+            indefinite=solved.indefinite,
+            budget=jnp.where(first, jnp.minimum(max_products, budget), search.budget),
+            products=search.products + solved.products + powering.astype(jnp.int32),
         )
 
-    def extend(slot: Array, search: _Search) -> _Search:
-        noise = draws.normal_like(draws.fold(seed, slot), point.x)
+    def extend(search: _Search) -> _Search:
+        """One attempt to add a vector. After a breakdown it goes on from a random one."""
         if solves:
-            stage = slot - (rank - solves)
-            search = when(stationary & (stage >= 0), lambda s: restart(s, stage, noise), search)
-
-        def attempt(carry: tuple[Subspace, Array]) -> tuple[Subspace, Array]:
-            """After a breakdown, the second attempt goes on from a random vector."""
-            space, tries = carry
-            vector = when(tries > 0, space.outside, select(tries > 0, noise, space.residual))
-            return space.extend(hessian, vector), tries + 1
-
-        space, tries = jax.lax.while_loop(
-            lambda carry: (carry[0].size == search.space.size) & (carry[1] < 2),
-            attempt,
-            (search.space, jnp.int32(0)),
+            due = stationary & ~search.broken & (search.space.size >= rank - solves)
+            search = when(due, restart, search)
+        space = when(search.broken, lambda space: space.redirect(noise(search)), search.space)
+        grown = space.extend(hessian)
+        return search._replace(
+            space=grown,
+            broken=grown.size == space.size,
+            attempts=search.attempts + 1,
+            products=search.products + 1,
         )
-        return search._replace(space=space, products=search.products + tries)
 
-    start = Subspace.empty(rank, draws.normal_like(seed, point.x))
-    no = jnp.bool_(False)
-    search = _Search(start, point.x.zeros(), no, no, jnp.int32(max_products), jnp.int32(0))
-    search = jax.lax.fori_loop(jnp.int32(0), jnp.int32(rank), extend, search)
+    no, none, zero = jnp.bool_(False), jnp.int32(0), point.x.zeros()
+    search = jax.lax.while_loop(
+        lambda search: (search.space.size < rank) & (search.attempts < 2 * rank),
+        extend,
+        _Search(
+            Subspace.empty(rank, zero), zero, ~no, no, no, no, jnp.int32(max_products), none, none
+        ),
+    )
     return search.space.spectrum(), search.converged | (search.space.size == n), search.products

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ahom_jax.core.objective import Bilinear, Operator, Point
 from ahom_jax.core.vector import Vector
@@ -60,6 +61,10 @@ class Curvature(Protocol):
         """Whether a spectrum is the whole of the Hessian's."""
 
     @property
+    def partial(self) -> bool:
+        """Whether a spectrum spans only part of the space."""
+
+    @property
     def rank(self) -> int:
         """The number k of pairs in a spectrum."""
 
@@ -70,8 +75,13 @@ class Curvature(Protocol):
     def blank(self, grad: Vector) -> Spectrum:
         """A spectrum that spans the gradient and knows no curvature."""
 
-    def model(self, hessian: Operator, grad: Vector, sigma: Array) -> tuple[Spectrum, Array]:
-        """A spectrum on which to minimise the cubic model with this gradient and weight."""
+    def model(
+        self, hessian: Operator, grad: Vector, sigma: Array, negligible: ArrayLike = 0
+    ) -> tuple[Spectrum, Array]:
+        """A spectrum on which to minimise the cubic model with this gradient and weight.
+
+        The model's own gradient need not be brought below `negligible`.
+        """
 
     def lowest(
         self,

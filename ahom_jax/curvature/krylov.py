@@ -1,12 +1,11 @@
 """Curvature from Hessian-vector products alone, in O(n k) memory."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from ahom_jax.core import draws
 from ahom_jax.core.control import when
@@ -15,9 +14,11 @@ from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cubic import minimise_cubic
 from ahom_jax.curvature.eigensearch import search_lowest
 from ahom_jax.curvature.interface import Spectrum, cost, secant_budget
+from ahom_jax.curvature.lbfgs import Lbfgs
 from ahom_jax.curvature.subspace import Subspace
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=20)
+_PAIRS = 20
+"""The memory of L-BFGS."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class Krylov:
     exact: bool = False
 
     @property
+    def partial(self) -> bool:
+        return self.rank < self.size
+
+    @property
     def secant_steps(self) -> int:
         return min(secant_budget(self.size), 100)
 
@@ -39,19 +44,22 @@ class Krylov:
         axis = grad.zeros(self.rank).with_row(0, grad.unit())
         return Spectrum(jnp.zeros(self.rank, grad.dtype), axis, jnp.bool_(False))
 
-    def model(self, hessian: Operator, grad: Vector, sigma: Array) -> tuple[Spectrum, Array]:
+    def model(
+        self, hessian: Operator, grad: Vector, sigma: Array, negligible: ArrayLike = 0
+    ) -> tuple[Spectrum, Array]:
         """Lanczos from the gradient, until the cubic model's minimiser meets SARp's condition.
 
         Directions that the gradient does not reach, as in the hard case, are left to `lowest`.
         """
         grad_norm = grad.norm()
+        floor = jnp.maximum(self.eps * grad_norm, negligible)
 
         def grow(carry: tuple[Subspace, Array]) -> tuple[Subspace, Array]:
-            space = carry[0].extend(hessian, carry[0].residual)
+            space = carry[0].extend(hessian)
             values, rows = space.ritz()
             s = minimise_cubic(values, grad_norm * rows[:, 0], sigma) @ rows
             model_grad = space.residual.norm() * jnp.abs(s[space.size - 1])
-            wanted = jnp.clip(self.theta * jnp.sum(s * s), self.eps * grad_norm, grad_norm / 2)
+            wanted = jnp.clip(self.theta * jnp.sum(s * s), floor, grad_norm / 2)
             return space, (model_grad > wanted) & (space.size > carry[0].size)
 
         space, _ = jax.lax.while_loop(
@@ -83,27 +91,10 @@ class Krylov:
         weights = model.vectors.map(jnp.square).project(x.map(jnp.square))
         return jnp.fmax(sampled, jnp.linalg.norm(model.values * jnp.sqrt(weights)))
 
-    def secant_memory(self, model: Spectrum, shift: Array, start: Point) -> tuple[Vector, Any]:
-        state = _LBFGS.init(start.x)
-        return start.x.zeros(), state._replace(
-            count=state.count + 1,
-            params=start.x,
-            updates=start.grad,
-            weights_memory=state.weights_memory.astype(start.x.dtype),
-        )
+    def secant_memory(self, model: Spectrum, shift: Array, start: Point) -> Lbfgs:
+        return Lbfgs.empty(_PAIRS, start, 1 / (model.scale + shift))
 
-    def secant_direction(self, memory: tuple[Vector, Any], point: Point) -> tuple[Vector, Any]:
-        s, y = point.x - memory[1].params, point.grad - memory[1].updates
-        square = s.dot(s)
-
-        def learn(memory: tuple[Vector, Any]) -> tuple[Vector, Any]:
-            # L-BFGS needs positive curvature along s, so reflect it where it is negative.
-            state = memory[1]
-            state = state._replace(
-                updates=state.updates + s * jnp.minimum(0, 2 * s.dot(y) / square)
-            )
-            with jax.numpy_dtype_promotion("standard"):  # Optax mixes integer widths
-                return _LBFGS.update(point.grad, state, point.x)
-
-        memory = when(square > 0, learn, memory)
-        return memory[0], memory
+    def secant_direction(self, memory: Lbfgs, point: Point) -> tuple[Vector, Lbfgs]:
+        moved = (point.x - memory.x).norm() > 0
+        memory = when(moved, lambda memory: memory.moved_to(point), memory)
+        return memory.direction, memory

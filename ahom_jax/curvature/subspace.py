@@ -5,20 +5,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import select
+from ahom_jax.core.control import select, when
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Spectrum
 
 
 class Subspace(NamedTuple):
-    """Extending by `residual` each time is Lanczos with full reorthogonalisation.
+    """Lanczos with full reorthogonalisation, which can go on from any vector.
+
+    Reading the basis is most of the cost at large n, so a step usually reads it only twice.
 
     Attributes:
         basis: A stack of orthonormal vectors, zero from row `size` on.
         matrix: The Hessian projected on them.
         size: Rows in use.
-        residual: The part of H times the newest vector that lies outside the subspace.
+        residual: The next vector, after one pass of Gram-Schmidt. Unless `redirect` replaced
+            it, it is the part of H times the newest vector that lies outside the subspace.
+        clean: Whether that pass cancelled too little to need a second.
         finite: False once a product was NaN or infinite. It is then taken as zero.
     """
 
@@ -26,38 +30,53 @@ class Subspace(NamedTuple):
     matrix: Array
     size: Array
     residual: Vector
+    clean: Array
     finite: Array
 
     @classmethod
     def empty(cls, rank: int, start: Vector) -> "Subspace":
-        matrix = jnp.zeros((rank, rank), start.dtype)
-        return cls(start.zeros(rank), matrix, jnp.int32(0), start, jnp.bool_(True))
+        matrix, yes = jnp.zeros((rank, rank), start.dtype), jnp.bool_(True)
+        return cls(start.zeros(rank), matrix, jnp.int32(0), start, yes, yes)
 
-    def outside(self, vector: Vector) -> Vector:
-        """One pass of Gram-Schmidt."""
-        return vector - self.basis.combine(self.basis.project(vector))
+    def redirect(self, vector: Vector) -> "Subspace":
+        """Make the new part of `vector` the next to be added."""
+        residual = self._outside(vector)
+        return self._replace(residual=residual, clean=_survived(residual, vector))
 
-    def extend(self, hessian: Operator, vector: Vector) -> "Subspace":
-        """Add `vector`, which has had one pass of Gram-Schmidt already.
+    def extend(self, hessian: Operator) -> "Subspace":
+        """Add the residual.
 
         If a second pass still shortens it much, it was rounding error: the subspace has
         broken down, and `size` does not grow.
         """
-        vector = self.outside(vector.unit())
+        vector = when(~self.clean, self._outside, self.residual.unit())
         independent = vector.norm() > 0.5
         vector = select(independent, vector.unit(), vector.zeros())
         image = hessian(vector)
         finite = jnp.isfinite(image.norm())
         image = select(finite, image, image.zeros())
+
+        # Lanczos's two terms come off first, which leaves little for the full pass to cancel.
+        before = jnp.maximum(self.size - 1, 0)
         basis = self.basis.with_row(self.size, vector)
-        column = basis.project(image)
+        previous = basis.row(before)
+        alpha, beta = vector.dot(image), jnp.where(self.size > 0, previous.dot(image), 0)
+        rest = image - vector * alpha - previous * beta
+        parts = basis.project(rest)
+        residual = rest - basis.combine(parts)
+        column = parts.at[self.size].add(alpha).at[before].add(beta)
         return Subspace(
             basis,
             self.matrix.at[self.size, :].set(column).at[:, self.size].set(column),
             self.size + independent.astype(jnp.int32),
-            image - basis.combine(column),
+            residual,
+            _survived(residual, rest),
             self.finite & finite,
         )
+
+    def _outside(self, vector: Vector) -> Vector:
+        """One pass of Gram-Schmidt."""
+        return vector - self.basis.combine(self.basis.project(vector))
 
     def ritz(self) -> tuple[Array, Array]:
         """Ritz values, and the Ritz vectors' coordinates in rows, padded as in `Spectrum`."""
@@ -71,3 +90,8 @@ class Subspace(NamedTuple):
     def spectrum(self) -> Spectrum:
         values, rows = self.ritz()
         return Spectrum(jnp.where(self.finite, values, 0), self.basis.combine(rows), self.finite)
+
+
+def _survived(after: Vector, before: Vector) -> Array:
+    """The test of Daniel, Gragg, Kaufman and Stewart that one pass was enough."""
+    return after.norm() > 0.7 * before.norm()

@@ -10,11 +10,12 @@ from jax import Array
 from ahom_jax.core import draws
 from ahom_jax.core.control import select
 from ahom_jax.core.objective import Point
-from ahom_jax.curvature.interface import Spectrum, cost
+from ahom_jax.curvature.interface import cost
 from ahom_jax.method import rounding
 from ahom_jax.method.accs import accs, nested_norms
 from ahom_jax.method.probes import Findings
-from ahom_jax.method.state import Problem, State
+from ahom_jax.method.state import Problem
+from ahom_jax.method.survey import Survey
 from ahom_jax.result import Certificate
 
 _MARGIN = 1000
@@ -23,26 +24,6 @@ _SAMPLES = 16
 """For an estimate of chi3."""
 _EXACT_SIZE = 64
 """The largest subspace on which chi3 is computed exactly, from k(k+1)/2 products."""
-
-
-class Survey(NamedTuple):
-    """The first- and second-order facts about a point.
-
-    Attributes:
-        spectrum: The low end of the Hessian's spectrum.
-        converged: Whether the search for it converged.
-        tol: The tolerances on the gradient and on negative eigenvalues.
-        order: The order that these facts verify, 0 to 2.
-        seed: The seed for third-order work at this point.
-        spent: The cost.
-    """
-
-    spectrum: Spectrum
-    converged: Array
-    tol: tuple[Array, Array]
-    order: Array
-    seed: Array
-    spent: Array
 
 
 class ThirdOrder(NamedTuple):
@@ -54,23 +35,6 @@ class ThirdOrder(NamedTuple):
     exact: Array
     tol: Array
     downhill: Array
-
-
-def survey(problem: Problem, state: State) -> Survey:
-    point = state.point
-    seed = draws.fold(problem.seed, state.memory.steps)
-    _, hessian = problem.objective.linearize(point.x)
-    third = partial(problem.objective.third, point.x)
-    tol1 = rounding.gradient_tolerance(problem, point, state.model, hessian)
-    tol = jnp.stack([tol1, rounding.eigenvalue_tolerance(problem, state.model)])
-    spectrum, converged, spent = problem.curvature.lowest(
-        state.model, hessian, third, point, tol, draws.fold(seed, 0)
-    )
-    tol2 = rounding.eigenvalue_tolerance(problem, spectrum)
-    first = point.finite & (point.grad_norm <= tol1)
-    second = first & converged & spectrum.finite & (spectrum.values[0] >= -tol2)
-    order = first.astype(jnp.int32) + second.astype(jnp.int32)
-    return Survey(spectrum, converged, (tol1, tol2), order, draws.fold(seed, 1), spent)
 
 
 def third_order(

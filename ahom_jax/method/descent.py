@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.control import when
+from ahom_jax.core.objective import Point
 from ahom_jax.curvature.interface import cost
 from ahom_jax.method import rounding
-from ahom_jax.method.sarp import sarp, starting_sigma
+from ahom_jax.method.sarp import Sarp, sarp, starting_sigma
 from ahom_jax.method.secant import secant_steps
 from ahom_jax.method.state import STALLED, Problem, State
 from ahom_jax.result import Status
@@ -27,7 +28,8 @@ def expand(problem: Problem, state: State) -> State:
 
     def build(state: State) -> State:
         sigma = starting_sigma(2, point, None, state.memory.sigma)
-        model, spent = problem.curvature.model(hessian, point.grad, sigma)
+        negligible = problem.tol[0] / 1000 if problem.options.probe else 0
+        model, spent = problem.curvature.model(hessian, point.grad, sigma, negligible)
         return state.remember(spent)._replace(model=model)
 
     def guess(state: State) -> State:
@@ -36,7 +38,7 @@ def expand(problem: Problem, state: State) -> State:
     if problem.opens_without_hessian:
         state = when(_opening(problem, state), guess, state)
     state = when(~_opening(problem, state) & ~is_abandoned(problem, state), build, state)
-    return state._replace(settled=_settled(problem, state))
+    return state._replace(settled=_settled(problem, state), hasty=_hasty(problem, state))
 
 
 def advance(problem: Problem, state: State) -> State:
@@ -48,9 +50,7 @@ def advance(problem: Problem, state: State) -> State:
         point, more = secant_steps(problem, start, taken, state.model)
         spent += more
 
-    fell = start.value - point.value > rounding.value_noise(problem, start)
-    futile = taken.accepted & (point.grad_norm > 0.9 * start.grad_norm)
-    idle = jnp.where(fell, 0, memory.idle + futile.astype(jnp.int32))
+    idle = _idle(problem, state, taken, point)
     # A step without a Hessian says nothing about sigma, nor that a better model would be stuck.
     opening = _opening(problem, state)
     state = state.remember(
@@ -66,8 +66,29 @@ def is_abandoned(problem: Problem, state: State) -> Array:
     """Whether a large solve ends far from a stationary point, where no curvature is measured."""
     steps = state.memory.steps
     over = ~state.running | ((steps >= problem.max_steps) & (steps > 0))
-    large = problem.curvature.rank < state.point.x.size
-    return over & ~(state.point.grad_norm <= problem.tol[0]) & large
+    return over & ~(state.point.grad_norm <= problem.tol[0]) & problem.curvature.partial
+
+
+def _idle(problem: Problem, state: State, taken: Sarp, end: Point) -> Array:
+    """The count of idle steps after one that ended at `end`.
+
+    Along a kink, f can fall by a little more than its rounding error for ever. The mark of it
+    is a regulariser that dwarfs the Hessian and still does not relax.
+    """
+    start, memory = state.point, state.memory
+    fall = start.value - end.value
+    fell = fall > rounding.value_noise(problem, start)
+    slight = fall < problem.eps**0.5 * jnp.abs(start.value)
+    crawled = slight & (taken.shift > 1000 * state.model.scale)
+    futile = taken.accepted & (end.grad_norm > 0.9 * start.grad_norm)
+    futile &= ~fell | (taken.sigma >= memory.sigma)
+    return jnp.where(fell & ~crawled, 0, memory.idle + futile.astype(jnp.int32))
+
+
+def _hasty(problem: Problem, state: State) -> Array:
+    """Whether the model may show a way out, and so save a search for the lowest eigenvalues."""
+    allowed = problem.curvature.partial and problem.options.escape and problem.options.probe
+    return (state.point.grad_norm > 0) & (state.memory.steps < problem.max_steps) & allowed
 
 
 def _opening(problem: Problem, state: State) -> Array:

@@ -6,24 +6,28 @@ from jax import Array
 from ahom_jax.core.control import select, when
 from ahom_jax.curvature.interface import cost
 from ahom_jax.method import certificate
-from ahom_jax.method.certificate import Survey
 from ahom_jax.method.probes import Findings, probe
 from ahom_jax.method.state import STALLED, Problem, State
+from ahom_jax.method.survey import Survey, survey
 from ahom_jax.result import Status
 
 
 def examine(problem: Problem, state: State) -> State:
-    """Take the best probe if there is one. Otherwise stop, or hand back to SARp."""
+    """Take the best probe if there is one. Otherwise stop, or hand back to SARp.
+
+    A hasty examination that finds no escape changes nothing, so a full one follows.
+    """
     point, steps = state.point, state.memory.steps
-    facts = certificate.survey(problem, state)
-    found = probe(problem, point, facts.spectrum, facts.tol, facts.seed)
-    state = hand_back(problem, state, facts).remember(found.spent)
+    facts = survey(problem, state)
+    found = probe(problem, point, facts, newton_only=state.hasty)
     escaping = (
         (found.value < point.value)
         & state.running
         & (steps < problem.max_steps)
         & problem.options.escape
     )
+    conclusive = escaping | ~state.hasty
+    state = hand_back(problem, state, facts, conclusive).remember(found.spent)
 
     def judge(state: State) -> State:
         third, spent = certificate.third_order(problem, point, facts, found)
@@ -33,7 +37,7 @@ def examine(problem: Problem, state: State) -> State:
         passed = (issued.order == 3) | ((issued.order == 2) & waived)
         return decide(problem, state, facts, passed, state.memory.idle >= STALLED)
 
-    state = when(~escaping, judge, state)
+    state = when(conclusive & ~escaping, judge, state)
     escaped = state.remember(
         cost(escapes=1), steps=steps + 1, idle=jnp.int32(0), sigma=jnp.zeros_like(point.value)
     )
@@ -41,6 +45,7 @@ def examine(problem: Problem, state: State) -> State:
     return state._replace(
         point=select(escaping, point._replace(x=x, value=found.value), point),
         memory=select(escaping, escaped.memory, state.memory),
+        hasty=jnp.bool_(False),
         stale=state.stale | escaping,
     )
 
@@ -53,14 +58,15 @@ def abandon(state: State) -> State:
     return state._replace(certificate=blank).conclude((jnp.bool_(True), Status.MAX_STEPS))
 
 
-def hand_back(problem: Problem, state: State, facts: Survey) -> State:
+def hand_back(problem: Problem, state: State, facts: Survey, now: Array | bool = True) -> State:
     """Ready the state for SARp, which at a stationary point should see the lowest eigenvalues."""
     revealed = (facts.spectrum.values[0] < -facts.tol[1]) & (state.model.values[0] >= -facts.tol[1])
-    return state.remember(facts.spent, idle=jnp.where(revealed, 0, state.memory.idle))._replace(
+    idle = jnp.where(revealed & (facts.order > 0), 0, state.memory.idle)
+    return state.remember(facts.spent, idle=idle)._replace(
         model=facts.spectrum,
-        settled=facts.order == 2,
-        stale=(facts.order == 0) & (not problem.curvature.exact),
-        owes_step=jnp.bool_(True),
+        settled=jnp.where(now, facts.order == 2, state.settled),
+        stale=(facts.order == 0) & now & (not problem.curvature.exact),
+        owes_step=state.owes_step | now,
     )
 
 

@@ -40,6 +40,7 @@ def init(problem: Problem, x: Vector, memory: Memory) -> State:
         isolated=jnp.bool_(False),
         model=problem.curvature.blank(x.zeros()),
         settled=jnp.bool_(False),
+        hasty=jnp.bool_(False),
         stale=jnp.bool_(True),
         owes_step=(memory.steps == 0) & problem.published,
         norms=jnp.full(rank, -1, x.dtype) if problem.published else None,
@@ -64,11 +65,11 @@ def step(problem: Problem, state: State, pause: Array) -> State:
             state = when(first & (state.point.x.norm() > 0), partial(shrink_start, problem), state)
         return when(~state.stale & ~_due(problem, state), partial(advance, problem), state)
 
-    state = jax.lax.while_loop(descending, descend, state)
+    state = _record(jax.lax.while_loop(descending, descend, state))
     turn = examine_published if problem.published else examine
     abandoned = ~state.stale & is_abandoned(problem, state)
     state = when(~state.stale & ~abandoned, partial(turn, problem), state)
-    if problem.curvature.rank < state.point.x.size:
+    if problem.curvature.partial:
         state = when(abandoned, abandon, state)
     return state
 

@@ -10,11 +10,12 @@ from jax import Array
 from ahom_jax.core import draws
 from ahom_jax.core.control import select
 from ahom_jax.core.objective import Point
-from ahom_jax.curvature.interface import Spectrum, cost
+from ahom_jax.curvature.interface import cost
 from ahom_jax.method import rounding
 from ahom_jax.method.atn import atn
 from ahom_jax.method.ladder import climb
 from ahom_jax.method.state import Problem
+from ahom_jax.method.survey import Survey
 
 _LEVEL_RATIO = 100
 _MAX_LEVELS = 12
@@ -63,7 +64,7 @@ class Findings(NamedTuple):
 
 
 def probe(
-    problem: Problem, point: Point, spectrum: Spectrum, tol: tuple[Array, Array], seed: Array
+    problem: Problem, point: Point, facts: Survey, newton_only: Array | bool = False
 ) -> Findings:
     """Probe along the Newton direction, then along one ATN direction for each eigenspace.
 
@@ -77,6 +78,7 @@ def probe(
     overtakes the curvature at t = 3 lambda / c, and if a quartic term lets f fall anywhere
     beyond, it does so at twice that length.
     """
+    spectrum, tol, seed = facts.spectrum, facts.tol, facts.seed
     values, vectors = spectrum.values, spectrum.vectors
     third = partial(problem.objective.third, point.x)
     g = vectors.project(point.grad)
@@ -133,8 +135,9 @@ def probe(
     nothing = Findings(
         still, point.value, Witness(no, still, zero, zero, no), still, zero, no, cost()
     )
+    levels = jnp.where(newton_only, jnp.int32(1), _MAX_LEVELS)
     return jax.lax.while_loop(
-        lambda carry: (carry[1] > -jnp.inf) & (carry[2] < _MAX_LEVELS) & point.finite,
+        lambda carry: (carry[1] > -jnp.inf) & (carry[2] < levels) & point.finite,
         explore,
         (nothing, values[-1], jnp.int32(0)),
     )[0]

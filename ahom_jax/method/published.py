@@ -11,9 +11,10 @@ from ahom_jax.curvature.interface import cost
 from ahom_jax.method import certificate, examine, rounding
 from ahom_jax.method.accs import accs, nested_norms
 from ahom_jax.method.atn import atn
-from ahom_jax.method.certificate import Survey, ThirdOrder
+from ahom_jax.method.certificate import ThirdOrder
 from ahom_jax.method.probes import probe
 from ahom_jax.method.state import STALLED, Problem, State
+from ahom_jax.method.survey import Survey, survey
 
 _ATN_PRODUCTS = 30
 _BATCH = 64
@@ -22,7 +23,7 @@ _BATCH = 64
 def examine_published(problem: Problem, state: State) -> State:
     """Steps 1.2 to 3 of the paper's AHOM at z = `state.point`."""
     point, kappa, beta = state.point, state.memory.kappa, problem.options.beta
-    facts = certificate.survey(problem, state)
+    facts = survey(problem, state)
     state, norms = _measure(problem, examine.hand_back(problem, state, facts), facts)
     size, chi3 = accs(facts.spectrum.values, norms, kappa, beta)
 
@@ -80,7 +81,7 @@ def _audit(problem: Problem, facts: Survey, third: ThirdOrder, state: State) -> 
     This changes no iterate. If f falls past the barrier, their certificate replaces the paper's.
     """
     point = state.point
-    found = probe(problem, point, facts.spectrum, facts.tol, facts.seed)
+    found = probe(problem, point, facts)
     probed, spent = certificate.third_order(problem, point, facts, found)
     hidden = found.witness.found & found.witness.crossing & (state.certificate.order == 3)
     third = select(hidden, probed, third._replace(downhill=probed.downhill))

@@ -104,6 +104,7 @@ class State(NamedTuple):
         isolated: Whether that examination found the Hessian safely positive definite.
         model: The curvature at the point, unless `stale`.
         settled: Whether that model leaves SARp nothing to do.
+        hasty: Whether the next examination only probes the Newton direction of `model`.
         stale: Whether the point has moved since `model` was built.
         owes_step: Whether SARp must have a turn before the next examination.
         norms: The published algorithm's nested norms of T at this point, or -1 if not known.
@@ -116,6 +117,7 @@ class State(NamedTuple):
     isolated: Array
     model: Spectrum
     settled: Array
+    hasty: Array
     stale: Array
     owes_step: Array
     norms: Array | None

@@ -74,7 +74,7 @@ def search_lowest(
         refining = (stage >= 2) & ~powering
         polishing = refining & (search.bracketed | flat | (low < 0))
 
-        b = select(stage == 1, point.grad, search.space.basis.combine(rows[0]))
+        b = when(refining, lambda _: search.space.basis.combine(rows[0]), point.grad)
         b = when(powering, lambda _: third(search.chain, search.chain), b).unit()
         b = when((stage == 0) | ~(b.norm() > 0), lambda _: noise(search).unit(), b)
         below = jnp.where(search.indefinite, -8 * low, -1.1 * low)

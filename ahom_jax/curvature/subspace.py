@@ -14,7 +14,7 @@ from ahom_jax.curvature.interface import Spectrum
 class Subspace(NamedTuple):
     """Lanczos with full reorthogonalisation, which can go on from any vector.
 
-    Reading the basis is most of the cost at large n, so a step usually reads it only twice.
+    Reading the basis is most of the cost at large n, so a step usually reads it once or twice.
 
     Attributes:
         basis: A stack of orthonormal vectors, zero from row `size` on.
@@ -63,7 +63,8 @@ class Subspace(NamedTuple):
         alpha, beta = vector.dot(image), jnp.where(self.size > 0, previous.dot(image), 0)
         rest = image - vector * alpha - previous * beta
         parts = basis.project(rest)
-        residual = rest - basis.combine(parts)
+        overlaps = jnp.linalg.norm(parts) > 8 * jnp.finfo(rest.dtype).eps * rest.norm()
+        residual = when(overlaps, lambda rest: rest - basis.combine(parts), rest)
         column = parts.at[self.size].add(alpha).at[before].add(beta)
         return Subspace(
             basis,

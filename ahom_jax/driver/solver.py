@@ -25,6 +25,8 @@ DENSE_UP_TO = 500
 _DENSE_LIMIT = 20_000
 NEVER = np.iinfo(np.int32).max
 _SECONDS_PER_RUN = 0.25
+_SECONDS_PER_VARIABLE = 4e-6
+"""Large solves pause less: each run maps its workspace afresh, in about a tenth of this time."""
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,7 @@ class Solver:
         make a run last a fraction of a second. A short solve is then a single call.
         """
         memory, steps = self.initial, 0
+        seconds = max(_SECONDS_PER_RUN, _SECONDS_PER_VARIABLE * self.traced.layout.size)
         try:
             while True:
                 pause = np.int32(min(steps + (stride or self._stride), NEVER))
@@ -147,7 +150,7 @@ class Solver:
                 run = self.run(leaves, operands, limits, memory, pause)
                 finished = int(run.result.status) != Status.RUNNING
                 taken = int(run.result.steps) - steps
-                fitting = _SECONDS_PER_RUN * (taken + 1) / (time.perf_counter() - began)
+                fitting = seconds * (taken + 1) / (time.perf_counter() - began)
                 self._stride = int(max(1, min(fitting, 16 * self._stride, NEVER)))
                 yield run
                 if finished:

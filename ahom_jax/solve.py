@@ -1,18 +1,18 @@
 """`minimize` and `certify`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
-from ahom_jax.driver.checks import DEFAULT_MAX_STEPS, checked_limits, checked_options
-from ahom_jax.driver.finish import as_stored, as_trees, examine
+from ahom_jax.driver.finish import as_stored, as_trees
 from ahom_jax.driver.implicit import differentiable
+from ahom_jax.driver.job import DEFAULT_MAX_STEPS, checked_options, prepare
 from ahom_jax.driver.meshes import on_auto_axes
-from ahom_jax.driver.solver import NEVER, Solver, Spec
-from ahom_jax.driver.tracing import trace, transformed
+from ahom_jax.driver.solver import NEVER
+from ahom_jax.driver.tracing import transformed
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Result
 
@@ -63,25 +63,20 @@ def minimize(
     """
 
     def solve(x0: Any, args: Any) -> Result:
-        traced, leaves, operands = trace(fun, x0, args, has_aux, checked_options(options).precision)
-        limits = checked_limits(tol, max_steps, key, traced.layout.dtype)
-        if history and isinstance(limits.max_steps, jax.core.Tracer):
-            raise TypeError("With history=True, max_steps sets a shape and cannot be traced.")
-        rows = int(limits.max_steps) + 1 if history else 0
-        solver = Solver.of(traced, Spec(options, tol is None, history_rows=rows, progress=progress))
-        leaves = traced.layout.widen(leaves)
-
+        job = prepare(
+            fun, x0, args, tol=tol, options=options, key=key,
+            max_steps=max_steps, has_aux=has_aux, history=history, progress=progress,
+        )  # fmt: skip
         if transformed():
-            start, fixed, limits = jax.lax.stop_gradient((leaves, operands, limits))
-            run = solver.run(start, fixed, limits, solver.initial, np.int32(NEVER))
-            result = differentiable(solver, as_stored(solver, run, fixed, limits), operands)
+            fixed = job.frozen()
+            result = differentiable(job.solver, as_stored(fixed, fixed.complete()), job.operands)
         else:
             # Processes must agree on where to pause, which their clocks would not.
             stride = NEVER if jax.process_count() > 1 else None
-            for run in solver.runs(leaves, operands, limits, stride):  # noqa: B007
+            for run in job.runs(stride):  # noqa: B007
                 pass
-            result = as_stored(solver, run, operands, limits).result
-        return as_trees(solver, result)
+            result = as_stored(job, run).result
+        return as_trees(job, result)
 
     return on_auto_axes(solve, x0, args)
 
@@ -107,11 +102,10 @@ def certify(
         (2, -1.0)
     """
 
+    probing = replace(checked_options(options), probe=True)
+
     def judge(x: Any, args: Any) -> Certificate:
-        traced, leaves, operands = trace(fun, x, args, False, checked_options(options).precision)
-        limits = checked_limits(tol, 0, key, traced.layout.dtype)
-        solver = Solver.of(traced, Spec(options, tol is None))
-        leaves, operands, limits = jax.lax.stop_gradient((leaves, operands, limits))
-        return as_trees(solver, examine(solver, leaves, operands, limits).result).certificate
+        job = prepare(fun, x, args, tol=tol, options=probing, key=key, stored=True)
+        return as_trees(job, job.frozen().complete().result).certificate
 
     return on_auto_axes(judge, x, args)

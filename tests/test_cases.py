@@ -154,18 +154,27 @@ def test_kink(options):
     assert result.status == Status.PRECISION_LIMIT and result.certificate.order == 0
 
 
-def test_relu_network(options):
-    rng = np.random.default_rng(0)
-    inputs, targets = rng.normal(size=(30, 3)), rng.normal(size=30)
-
-    def loss(p):
+@pytest.mark.parametrize("x64", [True, False])
+def test_relu_network_ends_promptly(options, x64):
+    def loss(p, inputs, targets):
         return jnp.mean((jax.nn.relu(inputs @ p[0]) @ p[1] - targets) ** 2)
 
-    x0 = rng.normal(size=(3, 4)), rng.normal(size=4)
-    result = minimize(loss, x0, options=options, max_steps=300)
-    assert result.fun < loss(x0)
-    norm = np.linalg.norm(jax.flatten_util.ravel_pytree(jax.grad(loss)(result.x))[0])
-    assert norm <= 1e-6 or (result.certificate.order == 0 and not result.success)
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        data = rng.normal(size=(30, 3)), rng.normal(size=30)
+        x0 = rng.normal(size=(3, 4)), rng.normal(size=4)
+        with jax.enable_x64(x64):
+            result = minimize(loss, x0, data, options=options, history=True)
+            grad = jax.flatten_util.ravel_pytree(jax.grad(loss)(result.x, *data))[0]
+        assert result.fun < loss(x0, *data) and result.steps < 200
+        assert np.all(np.isfinite(result.history.fun[: result.steps + 1]))
+        if np.linalg.norm(grad) > result.certificate.tolerance[0]:
+            assert result.status == Status.PRECISION_LIMIT and result.certificate.order == 0
+
+
+def test_a_large_offset_is_not_taken_for_a_kink(options):
+    result = minimize(lambda x: 1e12 + jnp.sqrt(1 + (x - 1e3) ** 2), 0.0, options=options)
+    assert result.success and result.x == pytest.approx(1e3)
 
 
 def test_reverse_mode_only(options):

@@ -9,12 +9,13 @@ import scipy.stats
 
 from ahom_jax import Options
 from ahom_jax.core import draws
-from ahom_jax.core.objective import Autodiff, Objective
+from ahom_jax.core.objective import Autodiff, Objective, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cg import conjugate_gradients
 from ahom_jax.curvature.cubic import minimise_cubic
 from ahom_jax.curvature.dense import Dense
 from ahom_jax.curvature.krylov import Krylov
+from ahom_jax.curvature.lbfgs import Lbfgs
 from ahom_jax.method.accs import accs, nested_norms
 from ahom_jax.method.atn import atn
 from ahom_jax.method.state import Problem
@@ -114,6 +115,42 @@ def test_lanczos_meets_the_step_condition_early_and_survives_breakdown():
         s = np.asarray(minimise_cubic(spectrum.values, rows @ g, jnp.array(sigma))) @ rows
         assert np.linalg.norm(g + matrix @ s + sigma * np.linalg.norm(s) * s) <= theta * s @ s
         assert spent[3] <= most
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_lanczos_stays_orthonormal_as_outliers_converge(dtype):
+    n, eps = 300, np.finfo(dtype).eps
+    krylov = Krylov(n, 32, 1e-30, 1000, 0.0)
+    model = jax.jit(lambda m, g: krylov.model(operator(m), vector(g), dtype(1e-6))[0])
+    rng = np.random.default_rng(0)
+    outliers = np.append(np.linspace(1e-3, 1, n - 3), [1e2, 1e4, 1e6])
+    for values in (outliers, np.geomspace(1e-8, 1, n), np.linspace(1e-3, 1, n)):
+        matrix = oracles.with_spectrum(rng, values)
+        spectrum = model(matrix.astype(dtype), rng.normal(size=n).astype(dtype))
+        rows = np.asarray(spectrum.vectors.blocks[0], float)
+        np.testing.assert_allclose(rows @ rows.T, np.eye(32), atol=40 * eps)
+        np.testing.assert_allclose(
+            rows @ matrix @ rows.T, np.diag(spectrum.values), atol=40 * eps * values.max()
+        )
+
+
+def test_compact_lbfgs_matches_dense_updates_on_the_latest_pairs():
+    n, m, rng = 7, 3, np.random.default_rng(0)
+    xs, grads = rng.normal(size=(2, 12, n))  # so about half the curvatures are negative
+    grads[6] = grads[5]  # and one is zero
+    points = [Point(vector(x), 0, vector(g), 0, None) for x, g in zip(xs, grads, strict=True)]
+    memory, pairs = Lbfgs.empty(m, points[0], jnp.array(1.0)), []
+    for k in range(1, len(xs)):
+        memory = jax.jit(Lbfgs.moved_to)(memory, points[k])
+        s, y = xs[k] - xs[k - 1], grads[k] - grads[k - 1]
+        pairs.append((s, y - 2 * min(0, s @ y) / (s @ s) * s))
+        latest = [(s, y) for s, y in pairs[-m:] if y.any()]
+        s, y = latest[-1]
+        inverse = (s @ y) / (y @ y) * np.eye(n)
+        for s, y in latest:
+            left = np.eye(n) - np.outer(s, y) / (s @ y)
+            inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ y)
+        np.testing.assert_allclose(memory.direction.blocks[0], inverse @ grads[k], rtol=1e-8)
 
 
 def test_conjugate_gradients_solve_or_find_negative_curvature():

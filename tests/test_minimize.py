@@ -13,9 +13,8 @@ import pytest
 from oracles import ROSENBROCK_START, rosenbrock
 
 from ahom_jax import Options, Status, minimize
-from ahom_jax.driver.checks import checked_limits
-from ahom_jax.driver.solver import NEVER, Solver, Spec
-from ahom_jax.driver.tracing import trace
+from ahom_jax.driver.job import prepare
+from ahom_jax.driver.solver import NEVER
 from ahom_jax.problems import hidden_saddle
 
 VARIANTS = [Options(), Options(curvature="matrix_free", order=3), Options.paper()]
@@ -88,11 +87,9 @@ def test_jit_and_vmap_give_the_plain_results():
 def test_pausing_changes_no_iterate_under_strict_promotion(options):
     saddle = hidden_saddle(40 if options.curvature == "matrix_free" else 4, start=1)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        traced, leaves, operands = trace(saddle.fun, saddle.x0, saddle.args, False, "highest")
-        solver = Solver.of(traced, Spec(options, True, history_rows=401))
-        limits = checked_limits(None, 400, None, np.float64)
-        (whole,) = solver.runs(leaves, operands, limits, NEVER)
-        *pauses, last = solver.runs(leaves, operands, limits, 1)
+        job = prepare(*saddle[:3], tol=None, options=options, key=None, max_steps=400, history=True)
+        (whole,) = job.runs(NEVER)
+        *pauses, last = job.runs(1)
     assert whole.result.success and pauses
     jax.tree.map(np.testing.assert_array_equal, whole.result, last.result)
 

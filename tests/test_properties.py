@@ -59,6 +59,39 @@ def test_polynomials(curvature, seed, spectrum, slope, cubic, quartic, distance,
     check_certificate(result.certificate, *oracles.polynomial_derivatives(x, *terms))
 
 
+@settings(seeded, max_examples=60)
+@given(
+    seed=seeds,
+    spectrum=st.lists(eigenvalues, min_size=N, max_size=N),
+    spread=st.sampled_from([2.0, 1e3]),
+    cubic=scales,
+    distance=scales,
+    budget=st.sampled_from([0, 10_000]),
+)
+def test_estimated_certificates(seed, spectrum, spread, cubic, distance, budget):
+    """The basis spans less than half of the space, so these certificates rest on the search."""
+    n, rng = 36, np.random.default_rng(seed)
+    values = np.append(spectrum, np.geomspace(1 / spread, spread, n - N))
+    hessian, tensor = oracles.with_spectrum(rng, values), oracles.symmetric_tensor(rng, n)
+    terms, x0 = (np.zeros(n), hessian, cubic * tensor, 10.0), distance * rng.normal(size=n)
+    options = Options(curvature="matrix_free", krylov_size=16)
+    result = minimize(oracles.polynomial, x0, terms, options=options, max_steps=budget)
+    certificate = result.certificate
+    assert result.success == (certificate.order == 3)
+    assert budget == 0 or result.status != Status.MAX_STEPS
+
+    g, hessian, tensor = oracles.polynomial_derivatives(result.x, *terms)
+    values, vectors = np.linalg.eigh(hessian)
+    noise = 1e-12 * np.abs(values).max()
+    if certificate.order >= 1:
+        assert np.linalg.norm(g) <= 1e-6 + noise
+        assert certificate.min_eigenvalue >= values[0] - noise
+    if certificate.order >= 2:
+        assert values[0] >= -1e-6 - noise
+    if certificate.order == 3:
+        assert oracles.projected_norm(tensor, vectors[:, values <= noise / 1000]) <= 1e-5
+
+
 @seeded
 @given(seed=seeds, spectrum=st.lists(eigenvalues, min_size=N, max_size=N), cubic=scales)
 def test_f_never_rises(seed, spectrum, cubic):

@@ -46,9 +46,9 @@ def test_a_warm_start_is_not_shrunk(dataset):
 
 
 @pytest.mark.parametrize("name", SETS)
-def test_float32(dataset, name, float32):
+def test_float32(dataset, name, options, float32):
     data = dataset(name)
-    result = minimize(logistic_loss, np.zeros(data[0].shape[1]), data)
+    result = minimize(logistic_loss, np.zeros(data[0].shape[1]), data, options=options)
     assert result.success and result.steps <= 25
     assert oracles.logistic(result.x, *data)[0] <= oracles.PAPER_AHOM[name] * (1 + 1e-4)
 

@@ -89,10 +89,10 @@ def test_models_leave_zero_and_fit_their_targets(options, make):
 
 
 @pytest.mark.parametrize("make", [linear_network, cp_factorisation])
-def test_models_fit_in_float32(make, float32):
+def test_models_fit_in_float32(options, make, float32):
     for seed in range(4):
         model = make(seed=seed)
-        result = minimize(model.fun, model.x0, model.args)
+        result = minimize(model.fun, model.x0, model.args, options=options)
         assert result.success and result.fun < 1e-9 and result.steps < 40
 
 

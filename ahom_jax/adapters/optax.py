@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ahom_jax.driver.checks import checked_options
+from ahom_jax.driver.job import checked_options
 from ahom_jax.driver.meshes import on_auto_axes
 from ahom_jax.driver.update import Carry, Update, first_carry, update
 from ahom_jax.method.state import Memory

@@ -9,10 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ahom_jax.driver.checks import DEFAULT_MAX_STEPS, checked_limits, checked_options
 from ahom_jax.driver.finish import as_stored, as_trees
-from ahom_jax.driver.solver import Solver, Spec
-from ahom_jax.driver.tracing import trace
+from ahom_jax.driver.job import DEFAULT_MAX_STEPS, prepare
 from ahom_jax.options import Options
 from ahom_jax.result import Result, Status
 
@@ -60,23 +58,20 @@ def scipy_method(
     else:
         has_aux = False
 
-    tol = tol if gtol is None else gtol
-    precision = checked_options(options).precision
     # SciPy's users expect a function to see the current values of the globals that it reads.
-    traced, leaves, operands = trace(fun, x0, args, has_aux, precision, recheck=True)
-    layout = traced.layout
-    max_steps = DEFAULT_MAX_STEPS if maxiter is None else maxiter
-    limits = checked_limits(tol, max_steps, key, layout.dtype)
-    solver = Solver.of(traced, Spec(options, tol is None))
+    job = prepare(
+        fun, x0, args, tol=tol if gtol is None else gtol, options=options, key=key,
+        max_steps=DEFAULT_MAX_STEPS if maxiter is None else maxiter, has_aux=has_aux, recheck=True,
+    )  # fmt: skip
 
     reported, stopped = 0, False
-    for run in solver.runs(layout.widen(leaves), operands, limits, 1 if callback else None):
+    for run in job.runs(1 if callback else None):
         if callback and run.result.steps > reported:
             reported = int(run.result.steps)
-            stopped = _call_back(callback, OptimizeResult(_fields(as_trees(solver, run.result))))
+            stopped = _call_back(callback, OptimizeResult(_fields(as_trees(job, run.result))))
             if stopped:
                 break
-    result = as_trees(solver, as_stored(solver, run, operands, limits).result)
+    result = as_trees(job, as_stored(job, run).result)
     if disp:
         print(result)
     return OptimizeResult(

@@ -20,7 +20,7 @@ class Lbfgs(NamedTuple):
 
     Attributes:
         pairs: A stack of the m moves S, then the m changes Y.
-        count: Pairs stored so far.
+        stored: Pairs so far.
         inverse: The inverse of R, where R[i, j] = s_i.y_j unless pair i is newer than pair j.
         curvatures: The diagonal of R.
         gram: The products y_i.y_j.
@@ -31,7 +31,7 @@ class Lbfgs(NamedTuple):
     """
 
     pairs: Vector
-    count: Array
+    stored: Array
     inverse: Array
     curvatures: Array
     gram: Array
@@ -52,7 +52,7 @@ class Lbfgs(NamedTuple):
     def moved_to(self, point: Point) -> "Lbfgs":
         """Replace the oldest pair by the move to `point`, and find the direction there."""
         m = len(self.curvatures)
-        slot = self.count % m
+        slot = self.stored % m
         s, y = point.x - self.x, point.grad - self.grad
         # BFGS needs positive curvature along s, so reflect it where it is negative.
         signed = s.dot(y)
@@ -82,6 +82,6 @@ class Lbfgs(NamedTuple):
         b = (curvatures * a + scale * (gram @ a - parts[m:])) @ inverse
         direction = point.grad * scale + pairs.combine(jnp.concatenate([b, -scale * a]))
         return Lbfgs(
-            pairs, self.count + 1, inverse, curvatures, gram, scale,
+            pairs, self.stored + 1, inverse, curvatures, gram, scale,
             point.x, point.grad, parts, direction,
         )  # fmt: skip

@@ -1,22 +1,26 @@
 """From a run of the loop to the result that a user sees."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from ahom_jax.driver.solver import NEVER, Limits, Run, Solver, Spec
+from ahom_jax.driver.job import Job
+from ahom_jax.driver.solver import Run, Solver, Spec
 from ahom_jax.method.state import code
 from ahom_jax.result import Counts, Result, Status
 
 
-def as_stored(solver: Solver, run: Run, operands: list[Any], limits: Limits) -> Run:
+def as_stored(job: Job, run: Run) -> Run:
     """Round x to the user's dtypes and examine it again, so that the result belongs to it."""
-    layout, before = solver.traced.layout, run.result
+    traced, spec, before = job.solver.traced, job.solver.spec, run.result
+    layout = traced.layout
     if not layout.narrow:
         return run
-    final = examine(solver, layout.round(before.x), operands, limits)
+    options = replace(spec.options, probe=True)
+    judge = Solver.of(traced, Spec(options, spec.default_tol, stored=True))
+    rounded = layout.widen(layout.round(before.x))
+    final = Job(judge, rounded, job.operands, job.limits._replace(max_steps=np.int32(0))).complete()
     lost = before.success & (final.result.certificate.order < before.certificate.order)
     result = final.result._replace(
         success=before.success & ~lost,
@@ -28,18 +32,9 @@ def as_stored(solver: Solver, run: Run, operands: list[Any], limits: Limits) -> 
     return Run(result, run.memory, run.isolated)
 
 
-def examine(solver: Solver, leaves: list[Any], operands: list[Any], limits: Limits) -> Run:
-    """A solve of no steps from leaves in the user's dtypes."""
-    layout, spec = solver.traced.layout, solver.spec
-    options = replace(spec.options, probe=True)
-    solver = Solver.of(solver.traced, Spec(options, spec.default_tol, stored=layout.narrow))
-    limits = limits._replace(max_steps=np.int32(0))
-    return solver.run(layout.widen(leaves), operands, limits, solver.initial, np.int32(NEVER))
-
-
-def as_trees(solver: Solver, result: Result) -> Result:
+def as_trees(job: Job, result: Result) -> Result:
     """The result with the user's structure and dtypes."""
-    tree, certificate = solver.traced.layout.tree, result.certificate
+    tree, certificate = job.solver.traced.layout.tree, result.certificate
     return result._replace(
         x=tree(result.x),
         grad=tree(result.grad),

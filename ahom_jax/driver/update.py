@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.control import select
-from ahom_jax.driver.checks import checked_limits
+from ahom_jax.driver.job import prepare
 from ahom_jax.driver.layout import parameter_leaves, widest
-from ahom_jax.driver.solver import Solver, Spec
-from ahom_jax.driver.tracing import trace
 from ahom_jax.method.certificate import unexamined
 from ahom_jax.method.state import STALLED, Memory, code
 from ahom_jax.options import Options
@@ -61,10 +59,10 @@ def update(
     Every derivative is computed afresh, so the function and x may change between updates. The
     caller may also alter the move, so a point is certified only by an update that stays on it.
     """
-    traced, leaves, operands = trace(fun, x, args, has_aux, options.precision)
-    layout = traced.layout
-    solver = Solver.of(traced, Spec(options, tol is None, stored=layout.narrow))
-    limits = checked_limits(tol, 0, key, layout.dtype)
+    solver, leaves, operands, limits = prepare(
+        fun, x, args, tol=tol, options=options, key=key, has_aux=has_aux, stored=True
+    )
+    layout = solver.traced.layout
     limits = limits._replace(max_steps=memory.steps + _STEPS_PER_UPDATE)
 
     # A stall may belong to an earlier function: try once more, from the first sigma.
@@ -73,9 +71,9 @@ def update(
         sigma=jnp.where(memory.idle >= STALLED, solver.initial.sigma, resumed.sigma),
         idle=jnp.minimum(memory.idle, STALLED - 1),
     )
-    result, after, _ = solver.run(layout.widen(leaves), operands, limits, resumed, memory.steps + 1)
+    result, after, _ = solver.run(leaves, operands, limits, resumed, memory.steps + 1)
 
-    changes = map(jnp.not_equal, layout.round(result.x), leaves)
+    changes = map(jnp.not_equal, layout.round(result.x), layout.round(leaves))
     moved = jnp.stack([jnp.any(change) for change in changes]).any() & jnp.isfinite(result.fun)
     paused = (result.status == code(Status.RUNNING)) | (result.status == code(Status.MAX_STEPS))
     # A step that vanishes when it is rounded to the user's dtypes is a stall too.

@@ -31,6 +31,10 @@ def secant_steps(
 
     Backtracking shares the one loop with the steps, so that `vmap` lanes never wait for it.
     """
+    tol = problem.tol[0]
+    if problem.curvature.partial:
+        # A step from within tolerance is in a flat valley, where small subspaces only zigzag.
+        tol = jnp.where(start.grad_norm <= tol, start.grad_norm / 100, tol)
 
     def attempt(run: _Run) -> _Run:
         point = run.point
@@ -45,7 +49,7 @@ def secant_steps(
         return _Run(point, memory, jnp.where(accepted, 1, shorter), run.trials + 1)
 
     def worthwhile(run: _Run) -> Array:
-        norm, tol = run.point.grad_norm, problem.tol[0]
+        norm = run.point.grad_norm
         # Close to the tolerance, finishing is cheaper than another model.
         budget = problem.secant_steps * jnp.where(norm < 1000 * tol, 2, 1)
         return (norm > tol) & (run.share > _SHORTEST) & (run.trials < budget)

@@ -1,4 +1,4 @@
-"""CUTEst through sif2jax, whose import takes a minute.
+"""CUTEst through sif2jax, whose import takes minutes.
 
 By default: the problems in a table of best known values. With --large: every second one of
 the first 40, by name, with 1,000 to 5,000 variables; the lowest value of the run counts as best.
@@ -42,6 +42,11 @@ def run(problem: Any, method: str, budget: int) -> dict[str, Any]:
     return {"f": value, "grad_norm": grad_norm, "seconds": seconds, "status": status}
 
 
+def relative_time(results: dict[str, dict[str, Any]], method: str, other: str) -> float:
+    both = [runs for runs in results.values() if runs[method]["reached"] and runs[other]["reached"]]
+    return float(np.median([runs[method]["seconds"] / runs[other]["seconds"] for runs in both]))
+
+
 def report(results: dict[str, dict[str, Any]], best: dict[str, float], methods: list[str]) -> None:
     for name, runs in results.items():
         for row in runs.values():
@@ -52,6 +57,9 @@ def report(results: dict[str, dict[str, Any]], best: dict[str, float], methods: 
             "reached the best value": sum(runs[method]["reached"] for runs in results.values()),
             "gradient norm <= 1e-6": sum(
                 runs[method]["grad_norm"] <= common.TOL for runs in results.values()
+            ),
+            "median time / the first method's, on problems both reached": relative_time(
+                results, method, methods[0]
             ),
         }
         for method in methods

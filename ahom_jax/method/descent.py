@@ -106,9 +106,12 @@ def _settled(problem: Problem, state: State) -> Array:
     noise = model.noise(problem.eps)
     g = model.vectors.project(point.grad)
     gain = g @ (g / jnp.maximum(jnp.abs(model.values), noise)) / 2
-    # Also settle the leading digits of a small f, unless it is on its way to zero.
     size, tol = jnp.abs(point.value), problem.tol[0]
-    worthwhile = (gain > tol / 10) | ((gain > tol * size) & (gain < size / 4))
+    worthwhile = gain > tol / 10
+    if not problem.curvature.partial:
+        # Also settle the leading digits of a small f, unless it is on its way to zero. A subspace
+        # sees too little of the gain to tell.
+        worthwhile |= (gain > tol * size) & (gain < size / 4)
     worthwhile &= (state.memory.idle == 0) & problem.options.probe
     convex = model.values[0] >= -jnp.maximum(problem.tol[1], noise)
     return (point.grad_norm <= problem.tol[0]) & convex & ~worthwhile

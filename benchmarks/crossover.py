@@ -44,7 +44,7 @@ def speed_up(fun: Callable[..., jax.Array], x0: Any, args: tuple) -> float:
 def main() -> None:
     settings = common.parser(__doc__).parse_args()
     rows = []
-    for n in (250, 500):
+    for n in (100, 250, 500, 1000):
         ratios = {name: speed_up(*family(n)) for name, family in FAMILIES.items()}
         rows.append({"variables": n} | ratios | {"mean": common.geometric_mean(ratios.values())})
     common.print_table("Dense time over matrix-free time, warm; the mean is geometric", rows)

@@ -13,8 +13,13 @@ import peers
 from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
 
+from ahom_jax import minimize
+
 WIDTHS = (64, 80, 56, 10)
 ADAM_RATES = (1e-3, 3e-3, 1e-2, 3e-2)
+TITLES = {"random": "Random start", "zero": "No biases, zero start"}
+RACE_BUDGETS = (100, 200, 400, 800)
+RACE_STEPS = 12
 
 
 def loss(layers: list[dict[str, jax.Array]], images: jax.Array, labels: jax.Array) -> jax.Array:
@@ -61,15 +66,31 @@ def curve(solve: peers.Solve, x0: Any, data: tuple, budgets: list[int]) -> list[
     return [(seconds, peers.measures(loss, outcome.x, data)[0]) for outcome, seconds in runs]
 
 
-def time_to(points: list[tuple[float, ...]], target: float) -> float:
-    """The time of the first measured run that reached `target`."""
-    return min((seconds for seconds, value in points if value <= target), default=np.inf)
+def race(ahom: peers.Solve, lbfgs: peers.Solve, seed: int, data: tuple) -> dict[str, Any]:
+    """AHOM's time over optax.lbfgs's, to the loss that the latter has after each budget.
+
+    AHOM can stop only after a whole step of 100 to 200 gradients, so it overshoots these losses.
+    """
+    x0 = initial("random", seed)
+    history = minimize(loss, x0, data, tol=common.TOL, max_steps=RACE_STEPS, history=True).history
+    row: dict[str, Any] = {"seed": seed}
+    for budget in RACE_BUDGETS:
+        target = peers.measures(loss, lbfgs(x0, data, budget).x, data)[0]
+        reached = np.flatnonzero(history.fun <= target)
+        ratio = f"not in {RACE_STEPS} steps"
+        if reached.size:
+            calls = {
+                "AHOM": partial(ahom, x0, data, int(reached[0])),
+                "lbfgs": partial(lbfgs, x0, data, budget),
+            }
+            warm = common.warm_times(calls, 3)
+            ratio = f"{warm['AHOM'] / warm['lbfgs']:.2f}"
+        row[f"{budget} L-BFGS steps"] = f"{ratio} ({target:.5f})"
+    return row
 
 
 def main() -> None:
-    parser = common.parser(__doc__)
-    parser.add_argument("--seed", type=int, default=0)
-    settings = parser.parse_args()
+    settings = common.parser(__doc__).parse_args()
     images, labels = load_digits(return_X_y=True)
     data = jnp.asarray(images / 16), jnp.asarray(labels)
     lbfgs, ahom = peers.optax_lbfgs(loss, common.TOL), peers.ahom(loss, common.TOL)
@@ -77,32 +98,27 @@ def main() -> None:
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     results = {}
-    for ax, start in zip(figure.subplots(1, 2), ("random", "zero"), strict=True):
-        x0 = initial(start, settings.seed)
-        rate = min(ADAM_RATES, key=lambda r, x0=x0: curve(adams[r], x0, data, [200])[0][1])
+    for ax, (start, title) in zip(figure.subplots(1, 2), TITLES.items(), strict=True):
+        x0 = initial(start, 0)
+        rate = min(ADAM_RATES, key=lambda r, x0=x0: curve(adams[r], x0, data, [400])[0][1])
         curves = results[start] = {
-            "AHOM": curve(ahom, x0, data, [1, 2, 3, 4, 6, 8]),
+            "AHOM": curve(ahom, x0, data, [1, 2, 3, 4, 5, 6]),
             "optax.lbfgs": curve(lbfgs, x0, data, [50, 100, 200, 400, 800]),
-            f"optax.adam({rate})": curve(adams[rate], x0, data, [50, 100, 200, 400, 800, 1600]),
+            f"optax.adam({rate})": curve(adams[rate], x0, data, [100, 200, 400, 800, 1600]),
         }
         for name, points in curves.items():
             ax.plot(*zip(*points, strict=True), marker="o", label=name)
-        title = "Random start" if start == "random" else "No biases, zero start"
         ax.set(title=title, xlabel="seconds", ylabel="loss", yscale="log")
         ax.legend()
         final = [
-            {"method": name, "seconds": p[-1][0], "loss": p[-1][1]} for name, p in curves.items()
+            {"method": name, "seconds": p[-1][0], "loss": f"{p[-1][1]:.5g}"}
+            for name, p in curves.items()
         ]
         common.print_table(f"{title}: the longest run", final)
 
-    rows = [
-        {"loss": f"{value:.5f}"}
-        | {f"{name} s": time_to(points, value) for name, points in results["random"].items()}
-        | {"AHOM / lbfgs": time_to(results["random"]["AHOM"], value) / seconds}
-        for seconds, value in results["random"]["optax.lbfgs"][1:]
-    ]
-    common.print_table("Random start: time to each loss that optax.lbfgs reached", rows)
-    common.save(settings.out, "digits", results)
+    rows = [race(ahom, lbfgs, seed, data) for seed in range(3)]
+    common.print_table("Random starts: AHOM's time over optax.lbfgs's (to this loss)", rows)
+    common.save(settings.out, "digits", {"curves": results, "races": rows})
     figure.savefig(settings.out / "digits.png", dpi=110)
 
 

@@ -10,49 +10,45 @@ import numpy as np
 import ahom_jax
 from ahom_jax.problems import hidden_saddle
 
-STARTS = {"on the saddle": 0.0, "uphill": 1.0}
-SEEDS = 5
+STARTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)
+"""0 is on the saddle. From uphill, chance decides if descent steps over it or needs an escape."""
+SIZES = (10**5, 10**6)
 
 
-def solve(size: int, start: float, seed: int) -> dict[str, float]:
-    saddle = hidden_saddle(size, start=start, seed=seed)
-    result, seconds = common.timed(partial(ahom_jax.minimize, saddle.fun, saddle.x0, saddle.args))
-    bottom = abs(result.fun / saddle.minimum - 1) < 1e-6
-    return {
-        "solved": bool(bottom & result.success & (result.certificate.order == 3)),
-        "gradients": int(result.counts.gradients),
-        "products": int(result.counts.products),
-        "warm s": seconds,
-    }
-
-
-def measure(size: int) -> list[dict[str, Any]]:
-    """Medians over the seeds."""
-    first = solve(size, 0, SEEDS)["warm s"]
+def measure(size: int) -> tuple[list[dict[str, Any]], float]:
+    """A row for each start, and the peak memory of this process."""
     rows = []
-    for name, start in STARTS.items():
-        runs = [solve(size, start, seed) for seed in range(SEEDS)]
-        medians = {key: float(np.median([run[key] for run in runs])) for key in runs[0]}
-        solved = f"{sum(run['solved'] for run in runs)}/{SEEDS}"
+    for start in STARTS:
+        saddle = hidden_saddle(size, start=start)
+        solve = partial(ahom_jax.minimize, saddle.fun, saddle.x0, saddle.args)
+        result = solve()
+        bottom = abs(result.fun / saddle.minimum - 1) < 1e-6
         rows.append(
-            {"variables": size, "start": name}
-            | medians
-            | {"solved": solved, "first call s": first, "peak MiB": common.peak_rss_mib()}
+            {
+                "variables": size,
+                "start": start,
+                "at the bottom, order 3": bool(bottom & (result.certificate.order == 3)),
+                "escapes": int(result.counts.escapes),
+                "gradients": int(result.counts.gradients),
+                "products": int(result.counts.products),
+                "warm s": common.warm_times({"solve": solve}, 3)["solve"],
+            }
         )
-    return rows
+    return rows, common.peak_rss_mib()
 
 
 def main() -> None:
     settings = common.parser(__doc__).parse_args()
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        small, large = pool.map(measure, [10**5, 10**6], chunksize=1)
+        (small, small_mib), (large, large_mib) = pool.map(measure, SIZES, chunksize=1)
     common.print_table("A hidden saddle, matrix-free", small + large)
-    growth = [
-        {"start": a["start"]} | {key: b[key] / a[key] for key in ("warm s", "peak MiB")}
-        for a, b in zip(small, large, strict=True)
-    ]
-    common.print_table("Growth from 10^5 to 10^6 variables", growth)
-    common.save(settings.out, "large_saddle", small + large)
+    before, after = (np.array([row["warm s"] for row in rows]) for rows in (small, large))
+    pairs = {f"seconds from {start}": (before[i], after[i]) for i, start in enumerate(STARTS)}
+    pairs["seconds from all uphill starts"] = before[1:].sum(), after[1:].sum()
+    pairs["peak MiB"] = small_mib, large_mib
+    growth = [{"": name, "10^5": a, "10^6": b, "growth": b / a} for name, (a, b) in pairs.items()]
+    common.print_table("Growth", growth)
+    common.save(settings.out, "large_saddle", {"runs": small + large, "growth": growth})
 
 
 if __name__ == "__main__":

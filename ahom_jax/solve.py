@@ -4,15 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 from jax import Array
 
+from ahom_jax.driver.context import transformed
 from ahom_jax.driver.finish import as_stored, as_trees
 from ahom_jax.driver.implicit import differentiable
 from ahom_jax.driver.job import DEFAULT_MAX_STEPS, checked_options, prepare
 from ahom_jax.driver.meshes import on_auto_axes
-from ahom_jax.driver.solver import NEVER
-from ahom_jax.driver.tracing import transformed
+from ahom_jax.driver.pacing import runs
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Result
 
@@ -71,9 +70,7 @@ def minimize(
             fixed = job.frozen()
             result = differentiable(job.solver, as_stored(fixed, fixed.complete()), job.operands)
         else:
-            # Processes must agree on where to pause, which their clocks would not.
-            stride = NEVER if jax.process_count() > 1 else None
-            for run in job.runs(stride):  # noqa: B007
+            for run in runs(job):  # noqa: B007
                 pass
             result = as_stored(job, run).result
         return as_trees(job, result)

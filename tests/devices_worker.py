@@ -6,10 +6,12 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import oracles
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ahom_jax import Options, minimize
+from ahom_jax.adapters.optimistix import AHOM
 from ahom_jax.problems import logistic_loss
 
 jax.config.update("jax_enable_x64", True)
@@ -55,6 +57,12 @@ def data(axis_type):
     )
 
 
+def adapter(axis_type):
+    args = tuple(map(placer(axis_type), classification(), "ii"))
+    solution = optx.minimise(lambda w, args: logistic_loss(w, *args), AHOM(), jnp.zeros(6), args)
+    assert np.linalg.norm(oracles.logistic(solution.value, *classification())[1]) <= 1e-6
+
+
 def parameters(axis_type):
     def fun(p, stiffness):
         t = jnp.sum(p["saddle"]) / WHOLE**0.5
@@ -84,4 +92,5 @@ def process(address, index):
 
 
 if __name__ == "__main__":
-    {"data": data, "parameters": parameters, "process": process}[sys.argv[1]](*sys.argv[2:])
+    jobs = {job.__name__: job for job in (data, adapter, parameters, process)}
+    jobs[sys.argv[1]](*sys.argv[2:])

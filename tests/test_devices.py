@@ -71,6 +71,10 @@ def test_sharded_arrays_are_never_gathered(job, axis_type):
     workers(job, 4, [axis_type])
 
 
+def test_optimistix_adapter_takes_sharded_data():
+    workers("adapter", 4, ["Auto"])
+
+
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

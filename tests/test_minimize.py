@@ -14,6 +14,7 @@ from oracles import ROSENBROCK_START, rosenbrock
 
 from ahom_jax import Options, Status, minimize
 from ahom_jax.driver.job import prepare
+from ahom_jax.driver.pacing import runs
 from ahom_jax.driver.solver import NEVER
 from ahom_jax.problems import hidden_saddle
 
@@ -88,8 +89,8 @@ def test_pausing_changes_no_iterate_under_strict_promotion(options):
     saddle = hidden_saddle(40 if options.curvature == "matrix_free" else 4, start=1)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         job = prepare(*saddle[:3], tol=None, options=options, key=None, max_steps=400, history=True)
-        (whole,) = job.runs(NEVER)
-        *pauses, last = job.runs(1)
+        (whole,) = runs(job, NEVER)
+        *pauses, last = runs(job, 1)
     assert whole.result.success and pauses
     jax.tree.map(np.testing.assert_array_equal, whole.result, last.result)
 
@@ -119,6 +120,13 @@ def test_a_large_solve_that_runs_out_claims_nothing():
     assert result.status == Status.MAX_STEPS and result.certificate.order == 0
     assert result.certificate.min_eigenvalue == -np.inf and result.counts.products == 0
     assert result.certificate.grad_norm == pytest.approx(np.linalg.norm(result.grad))
+
+
+def test_a_large_solve_stops_soon_after_its_tolerance_when_f_tends_to_zero():
+    curvatures = np.geomspace(1e-3, 1e2, 1000)
+    result = minimize(lambda x: curvatures @ x**2, np.arange(1e3) - 500, history=True)
+    within = np.argmax(result.history.grad_norm <= 1e-6)
+    assert result.success and result.fun < 1e-7 and result.steps <= within + 1
 
 
 def test_progress_shows_a_bar_and_is_absent_when_off(capsys):

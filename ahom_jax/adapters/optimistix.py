@@ -8,8 +8,7 @@ import optimistix as optx
 from jax import Array
 
 from ahom_jax.driver.job import checked_options
-from ahom_jax.driver.meshes import on_auto_axes
-from ahom_jax.driver.update import Carry, Update, first_carry, update
+from ahom_jax.driver.update import Carry, first_carry, update
 from ahom_jax.method.state import code
 from ahom_jax.options import Options
 from ahom_jax.result import Status
@@ -40,13 +39,10 @@ class AHOM(optx.AbstractMinimiser):
     def step(
         self, fn: Any, y: Any, args: Any, options: Any, state: Carry, tags: Any
     ) -> tuple[Any, Carry, Any]:
-        def move(y: Any, rest: tuple[Any, Any]) -> Update:
-            return update(
-                fn, y, rest[:1], rest[1],
-                has_aux=True, tol=self.tol, options=self.options, key=self.key,
-            )  # fmt: skip
-
-        new = on_auto_axes(move, y, (args, state.memory))
+        new = update(
+            fn, y, (args,), state.memory,
+            has_aux=True, tol=self.tol, options=self.options, key=self.key,
+        )  # fmt: skip
         return new.x, new.carry, new.aux
 
     def terminate(

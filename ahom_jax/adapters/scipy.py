@@ -11,6 +11,7 @@ import numpy as np
 
 from ahom_jax.driver.finish import as_stored, as_trees
 from ahom_jax.driver.job import DEFAULT_MAX_STEPS, prepare
+from ahom_jax.driver.pacing import runs
 from ahom_jax.options import Options
 from ahom_jax.result import Result, Status
 
@@ -65,7 +66,7 @@ def scipy_method(
     )  # fmt: skip
 
     reported, stopped = 0, False
-    for run in job.runs(1 if callback else None):
+    for run in runs(job, 1 if callback else None):
         if callback and run.result.steps > reported:
             reported = int(run.result.steps)
             stopped = _call_back(callback, OptimizeResult(_fields(as_trees(job, run.result))))

@@ -11,8 +11,8 @@ from jax.custom_derivatives import SymbolicZero
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cg import conjugate_gradients
+from ahom_jax.driver.context import matmul_precision
 from ahom_jax.driver.solver import Run, Solver
-from ahom_jax.driver.tracing import matmul_precision
 from ahom_jax.result import Result
 
 

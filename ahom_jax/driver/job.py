@@ -1,6 +1,6 @@
 """From the arguments that all entry points share to a checked job."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from ahom_jax.core.draws import seed_from
+from ahom_jax.driver.cache import trace
 from ahom_jax.driver.solver import NEVER, Limits, Run, Solver, Spec
-from ahom_jax.driver.tracing import trace
 from ahom_jax.options import Options
 
 DEFAULT_MAX_STEPS = 10_000
@@ -29,10 +29,6 @@ class Job(NamedTuple):
     def frozen(self) -> "Job":
         """The job with no derivative flowing into it."""
         return Job(self.solver, *jax.lax.stop_gradient((self.leaves, self.operands, self.limits)))
-
-    def runs(self, stride: int | None) -> Iterator[Run]:
-        """The solve in pieces; see `Solver.runs`."""
-        return self.solver.runs(self.leaves, self.operands, self.limits, stride)
 
     def complete(self) -> Run:
         """The whole solve, in one compiled call."""

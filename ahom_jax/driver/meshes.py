@@ -12,7 +12,7 @@ import jax
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ahom_jax.driver.tracing import transformed
+from ahom_jax.driver.context import transformed
 
 T = TypeVar("T")
 

@@ -1,7 +1,5 @@
-"""One compiled run of the loop for a traced function, and the calls that complete a solve."""
+"""One compiled run of the loop for a traced function."""
 
-import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,8 +11,9 @@ from jax import Array
 from ahom_jax.curvature.dense import Dense
 from ahom_jax.curvature.interface import Curvature
 from ahom_jax.curvature.krylov import Krylov
+from ahom_jax.driver.context import matmul_precision, transformed
 from ahom_jax.driver.progress import Bar
-from ahom_jax.driver.tracing import Traced, matmul_precision, transformed
+from ahom_jax.driver.tracing import Traced
 from ahom_jax.method import loop
 from ahom_jax.method.state import Memory, Problem, code
 from ahom_jax.options import Options
@@ -24,9 +23,6 @@ DENSE_UP_TO = 500
 """Where `curvature="auto"` changes to matrix-free; see benchmarks/crossover.py."""
 _DENSE_LIMIT = 20_000
 NEVER = np.iinfo(np.int32).max
-_SECONDS_PER_RUN = 0.25
-_SECONDS_PER_VARIABLE = 4e-6
-"""Large solves pause less: each run maps its workspace afresh, in about a tenth of this time."""
 
 
 @dataclass(frozen=True)
@@ -75,8 +71,8 @@ class Solver:
             self.initial: Memory = jax.tree.map(jnp.asarray, memory)
         self._nested = jax.jit(self._run)
         self._outermost = jax.jit(self._run, compiler_options=_compiler_options())
-        self._bar = Bar() if spec.progress else None
-        self._stride = 1
+        self.bar = Bar() if spec.progress else None
+        self.stride = 1  # steps between pauses, as `pacing` last found
 
     @classmethod
     def of(cls, traced: Traced, spec: Spec) -> "Solver":
@@ -112,12 +108,12 @@ class Solver:
             x_eps=x_eps,
             max_steps=limits.max_steps,
             seed=limits.seed,
-            report=self._bar.report if self._bar else None,
+            report=self.bar.report if self.bar else None,
         )
         with matmul_precision(spec.options.precision):
             state = loop.run(problem, layout.pack(leaves, self.flat), memory, pause)
-        if self._bar:
-            self._bar.report(state, last=True)
+        if self.bar:
+            self.bar.report(state, last=True)
         point, memory, certificate = state.point, state.memory, state.certificate
         result = Result(
             x=layout.unpack(point.x),
@@ -132,46 +128,6 @@ class Solver:
             history=None if memory.history is None else History(*memory.history.T),
         )
         return Run(result, memory, state.isolated)
-
-    def runs(
-        self, leaves: list[Any], operands: list[Any], limits: Limits, stride: int | None = None
-    ) -> Iterator[Run]:
-        """Solve in runs of `stride` steps. Pausing changes no iterate.
-
-        Python handles Ctrl-C only between compiled calls, so by default the stride adapts to
-        make a run last a fraction of a second. A short solve is then a single call.
-        """
-        memory, steps = self.initial, 0
-        seconds = max(_SECONDS_PER_RUN, _SECONDS_PER_VARIABLE * self.traced.layout.size)
-        try:
-            while True:
-                pause = np.int32(min(steps + (stride or self._stride), NEVER))
-                began = time.perf_counter()
-                run = self.run(leaves, operands, limits, memory, pause)
-                finished = int(run.result.status) != Status.RUNNING
-                taken = int(run.result.steps) - steps
-                fitting = seconds * (taken + 1) / (time.perf_counter() - began)
-                self._stride = int(max(1, min(fitting, 16 * self._stride, NEVER)))
-                yield run
-                if finished:
-                    return
-                steps += taken
-                leaves, memory = jax.tree.map(
-                    _placed_like, (run.result.x, run.memory), (leaves, memory)
-                )
-        finally:
-            if self._bar:
-                jax.effects_barrier()
-                self._bar.close()
-
-
-def _placed_like(new: Array, old: Any) -> Any:
-    """`new`, placed so that it reuses the executable compiled for `old`."""
-    if getattr(old, "committed", False):
-        return jax.device_put(new, old.sharding)
-    if isinstance(old, Array):
-        return jnp.asarray(np.asarray(new)) if new.committed else new
-    return np.asarray(new)
 
 
 def _compiler_options() -> dict[str, Any] | None:

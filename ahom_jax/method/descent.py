@@ -88,7 +88,8 @@ def _idle(problem: Problem, state: State, taken: Sarp, end: Point) -> Array:
 def _hasty(problem: Problem, state: State) -> Array:
     """Whether the model may show a way out, and so save a search for the lowest eigenvalues."""
     allowed = problem.curvature.partial and problem.options.escape and problem.options.probe
-    return (state.point.grad_norm > 0) & (state.memory.steps < problem.max_steps) & allowed
+    going = state.running & (state.memory.steps < problem.max_steps)
+    return going & (state.point.grad_norm > 0) & allowed
 
 
 def _opening(problem: Problem, state: State) -> Array:

@@ -1,0 +1,45 @@
+"""Imports point one way, as docs/architecture.md says."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import ahom_jax
+
+PACKAGE = Path(ahom_jax.__file__).parent
+LAYERS = [
+    {"__init__", "__main__"},
+    {"cli"},
+    {"solve", "adapters"},
+    {"driver"},
+    {"method"},
+    {"curvature"},
+    {"core"},
+    {"options", "result", "problems"},
+]
+
+
+def imports():
+    """The modules of the package that each of its modules imports."""
+    names = {
+        ".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")
+    }
+    graph = {name: set() for name in names}
+    for name, path in names.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("ahom_jax"):
+                module = node.module.partition(".")[2]
+                submodules = {f"{module}.{alias.name}" for alias in node.names} & set(names)
+                graph[name] |= submodules or {module or "__init__"}
+    return graph
+
+
+def depth(module):
+    return next(i for i, layer in enumerate(LAYERS) if module.split(".")[0] in layer)
+
+
+def test_imports_point_down_and_have_no_cycle():
+    graph = imports()
+    assert "driver.job" in graph["solve"]
+    assert [(a, b) for a, used in graph.items() for b in used if depth(b) < depth(a)] == []
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle

@@ -19,6 +19,7 @@ _SHORTEST = 1e-3
 
 class _Run(NamedTuple):
     point: Point
+    best: Point | None  # the point to return, if not the last
     memory: Any
     share: Array  # of the next direction to try; halved or more by each rejection
     trials: Array
@@ -46,7 +47,8 @@ def secant_steps(
         accepted = (achieved >= 1e-4) & (linear > 0)
         shorter = jnp.where(linear > 0, run.share * jnp.clip(0.5 / (1 - achieved), 0.1, 0.5), 0)
         point = select(accepted, trial, point)
-        return _Run(point, memory, jnp.where(accepted, 1, shorter), run.trials + 1)
+        best = None if run.best is None else _better(problem, run.best, point)
+        return _Run(point, best, memory, jnp.where(accepted, 1, shorter), run.trials + 1)
 
     def worthwhile(run: _Run) -> Array:
         norm = run.point.grad_norm
@@ -55,6 +57,18 @@ def secant_steps(
         return (norm > tol) & (run.share > _SHORTEST) & (run.trials < budget)
 
     memory = problem.curvature.secant_memory(model, step.shift, start)
-    run = _Run(step.point, memory, step.accepted.astype(start.x.dtype), jnp.int32(0))
+    best = step.point if problem.curvature.partial else None
+    run = _Run(step.point, best, memory, step.accepted.astype(start.x.dtype), jnp.int32(0))
     run = jax.lax.while_loop(worthwhile, attempt, run)
-    return run.point, cost(values=run.trials, gradients=run.trials)
+    end = run.point if run.best is None else run.best
+    return end, cost(values=run.trials, gradients=run.trials)
+
+
+def _better(problem: Problem, old: Point, new: Point) -> Point:
+    """`new`, unless f cannot tell the two apart and `old` has the smaller gradient.
+
+    The gradient's norm swings widely along a run of L-BFGS. Without a full Hessian to finish the
+    work, ending on a swing would look like a stall.
+    """
+    lower = old.value - new.value > rounding.value_noise(problem, old)
+    return select(lower | (new.grad_norm < old.grad_norm), new, old)

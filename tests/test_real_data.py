@@ -53,6 +53,12 @@ def test_float32(dataset, name, options, float32):
     assert oracles.logistic(result.x, *data)[0] <= oracles.PAPER_AHOM[name] * (1 + 1e-4)
 
 
+def test_ill_conditioned_float32_solves_do_not_stall_without_a_hessian(dataset, float32):
+    data, options = dataset("a1a"), Options(curvature="matrix_free")
+    for x0 in 0.01 * np.random.default_rng(0).normal(size=(5, data[0].shape[1])):
+        assert minimize(logistic_loss, x0, data, options=options).success
+
+
 def test_matrix_free_agrees_with_dense(dataset):
     data = dataset("splice")
     dense, free = (

@@ -13,9 +13,6 @@ from ahom_jax.curvature.interface import Curvature, Spectrum
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Counts, History, Status
 
-STALLED = 5
-"""After this many idle steps SARp has nothing more to give."""
-
 
 @dataclass(frozen=True)
 class Problem:

@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any
 
 import common
+import figures
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import peers
-from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
 
 from ahom_jax import minimize
@@ -96,30 +96,25 @@ def main() -> None:
     lbfgs, ahom = peers.optax_lbfgs(loss, common.TOL), peers.ahom(loss, common.TOL)
     adams = {rate: adam(rate, loss, 0) for rate in ADAM_RATES}
 
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
     results = {}
-    for ax, (start, title) in zip(figure.subplots(1, 2), TITLES.items(), strict=True):
+    for start, title in TITLES.items():
         x0 = initial(start, 0)
         rate = min(ADAM_RATES, key=lambda r, x0=x0: curve(adams[r], x0, data, [400])[0][1])
-        curves = results[start] = {
+        curves = results[title] = {
             "AHOM": curve(ahom, x0, data, [1, 2, 3, 4, 5, 6]),
             "optax.lbfgs": curve(lbfgs, x0, data, [50, 100, 200, 400, 800]),
             f"optax.adam({rate})": curve(adams[rate], x0, data, [100, 200, 400, 800, 1600]),
         }
-        for name, points in curves.items():
-            ax.plot(*zip(*points, strict=True), marker="o", label=name)
-        ax.set(title=title, xlabel="seconds", ylabel="loss", yscale="log")
-        ax.legend()
         final = [
             {"method": name, "seconds": p[-1][0], "loss": f"{p[-1][1]:.5g}"}
             for name, p in curves.items()
         ]
-        common.print_table(f"{title}: the longest run", final)
+        common.print_table(f"{title}: the largest budget", final)
 
     rows = [race(ahom, lbfgs, seed, data) for seed in range(3)]
     common.print_table("Random starts: AHOM's time over optax.lbfgs's (to this loss)", rows)
     common.save(settings.out, "digits", {"curves": results, "races": rows})
-    figure.savefig(settings.out / "digits.png", dpi=110)
+    figures.best_loss_by_time(results, settings.out / "digits.png")
 
 
 if __name__ == "__main__":

@@ -38,3 +38,17 @@ def loss_curves(
         ax.set(title=dataset, xscale="log", yscale="log", xlabel=against, ylabel="loss")
     figure.axes[0].legend()
     figure.savefig(path, dpi=100)
+
+
+def best_loss_by_time(
+    curves: Mapping[str, Mapping[str, Sequence[Sequence[float]]]], path: Path
+) -> None:
+    """Panels of (seconds, loss) runs, without those that a quicker run of the same method beat."""
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    for ax, (title, methods) in zip(figure.subplots(1, len(curves)), curves.items(), strict=True):
+        for name, runs in methods.items():
+            kept = [(t, f) for t, f in runs if not any(u < t and g < f for u, g in runs)]
+            ax.plot(*zip(*sorted(kept), strict=True), marker="o", label=name)
+        ax.set(title=title, xlabel="seconds", ylabel="loss", yscale="log")
+        ax.legend()
+    figure.savefig(path, dpi=100)

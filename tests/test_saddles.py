@@ -124,17 +124,17 @@ def test_a_cubic_term_is_found_in_a_null_space_far_larger_than_the_basis():
     assert result.counts.hessians == 0
 
 
-def test_a_large_solve_from_uphill_searches_for_eigenvalues_only_at_the_bottom():
+def test_a_large_solve_escapes_from_uphill_without_an_eigenvalue_search():
     saddle, options = hidden_saddle(2000, start=1), Options(secant_steps=0, shrink_start=False)
-    result = minimize(saddle.fun, saddle.x0, saddle.args, options=options)
-    assert_bottom(result, saddle.minimum)
-    assert result.counts.escapes == 1
-    # The escape is the step after the last one that ends with f >= 0.
-    budget = next(
-        k for k in range(99) if minimize(*saddle[:3], options=options, max_steps=k).fun < 0
-    )
-    before, after = (minimize(*saddle[:3], options=options, max_steps=budget + k) for k in (-1, 0))
-    assert after.counts.products < before.counts.products  # which ends with a search
+
+    def solve(budget):
+        return minimize(saddle.fun, saddle.x0, saddle.args, options=options, max_steps=budget)
+
+    assert_bottom(solve(99), saddle.minimum)
+    escape = next(budget for budget in range(99) if solve(budget).counts.escapes)
+    stopped = solve(escape - 1)  # on the saddle, so it ends with a search
+    assert stopped.certificate.order == 2
+    assert solve(escape).counts.products < stopped.counts.products
 
 
 def test_a_saddle_too_shallow_for_the_arithmetic_is_no_success():

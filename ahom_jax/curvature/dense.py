@@ -43,7 +43,6 @@ class Dense:
     rank: int
     exact: bool = True
     partial: bool = False
-    patience: int = 5
 
     @property
     def secant_steps(self) -> int:

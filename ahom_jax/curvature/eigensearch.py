@@ -29,8 +29,8 @@ class _Search(NamedTuple):
     bracketed: Array  # whether the lowest Ritz value is known to be within a factor of two
     indefinite: Array  # whether the last solve met an eigenvalue below its shift
     budget: Array  # products allowed in the next solve
-    attempts: Array
-    products: Array
+    attempts: Array  # to add a vector, at one product each
+    products: Array  # in the restarts
 
 
 def search_lowest(
@@ -104,12 +104,8 @@ def search_lowest(
             search = when(due, restart, search)
         space = when(search.broken, lambda space: space.redirect(noise(search)), search.space)
         grown = space.extend(hessian)
-        return search._replace(
-            space=grown,
-            broken=grown.size == space.size,
-            attempts=search.attempts + 1,
-            products=search.products + 1,
-        )
+        broken = grown.size == space.size
+        return search._replace(space=grown, broken=broken, attempts=search.attempts + 1)
 
     no, none, zero = jnp.bool_(False), jnp.int32(0), point.x.zeros()
     search = jax.lax.while_loop(
@@ -119,4 +115,5 @@ def search_lowest(
             Subspace.empty(rank, zero), zero, ~no, no, no, no, jnp.int32(max_products), none, none
         ),
     )
-    return search.space.spectrum(), search.converged | (search.space.size == n), search.products
+    converged = search.converged | (search.space.size == n)
+    return search.space.spectrum(), converged, search.attempts + search.products

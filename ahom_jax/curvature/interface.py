@@ -72,10 +72,6 @@ class Curvature(Protocol):
     def secant_steps(self) -> int:
         """How many quasi-Newton steps are worth taking between two models."""
 
-    @property
-    def patience(self) -> int:
-        """After this many idle steps SARp has nothing more to give."""
-
     def blank(self, grad: Vector) -> Spectrum:
         """A spectrum that spans the gradient and knows no curvature."""
 

@@ -37,11 +37,6 @@ class Krylov:
         return self.rank < self.size
 
     @property
-    def patience(self) -> int:
-        """Steps on part of the space converge only linearly, so they get more time."""
-        return 12 if self.partial else 5
-
-    @property
     def secant_steps(self) -> int:
         return min(secant_budget(self.size), 100)
 

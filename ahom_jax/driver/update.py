@@ -11,7 +11,7 @@ from ahom_jax.core.control import select
 from ahom_jax.driver.job import prepare
 from ahom_jax.driver.layout import parameter_leaves, widest
 from ahom_jax.method.certificate import unexamined
-from ahom_jax.method.state import Memory, code
+from ahom_jax.method.state import Memory, code, patience
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Status
 
@@ -62,14 +62,14 @@ def update(
     solver, leaves, operands, limits = prepare(
         fun, x, args, tol=tol, options=options, key=key, has_aux=has_aux, stored=True
     )
-    layout, patience = solver.traced.layout, solver.curvature.patience
+    layout, stalled = solver.traced.layout, patience(solver.curvature)
     limits = limits._replace(max_steps=memory.steps + _STEPS_PER_UPDATE)
 
     # A stall may belong to an earlier function: try once more, from the first sigma.
     resumed = _cast_like(memory, solver.initial)
     resumed = resumed._replace(
-        sigma=jnp.where(memory.idle >= patience, solver.initial.sigma, resumed.sigma),
-        idle=jnp.minimum(memory.idle, patience - 1),
+        sigma=jnp.where(memory.idle >= stalled, solver.initial.sigma, resumed.sigma),
+        idle=jnp.minimum(memory.idle, stalled - 1),
     )
     result, after, _ = solver.run(leaves, operands, limits, resumed, memory.steps + 1)
 
@@ -80,7 +80,7 @@ def update(
     lost = paused & ~moved & layout.narrow
     after = after._replace(idle=jnp.where(lost, jnp.maximum(memory.idle + 1, 1), after.idle))
     status = jnp.where(moved | paused, code(Status.RUNNING), result.status)
-    status = jnp.where(lost & (after.idle > patience), code(Status.PRECISION_LIMIT), status)
+    status = jnp.where(lost & (after.idle > stalled), code(Status.PRECISION_LIMIT), status)
 
     dtype = memory.sigma.dtype
     grad_norm = layout.pack(result.grad, flat=False).norm()

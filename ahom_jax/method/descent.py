@@ -9,7 +9,7 @@ from ahom_jax.curvature.interface import cost
 from ahom_jax.method import rounding
 from ahom_jax.method.sarp import Sarp, sarp, starting_sigma
 from ahom_jax.method.secant import secant_steps
-from ahom_jax.method.state import Problem, State
+from ahom_jax.method.state import Problem, State, patience
 from ahom_jax.result import Status
 
 
@@ -57,7 +57,7 @@ def advance(problem: Problem, state: State) -> State:
         spent,
         steps=memory.steps + 1,
         sigma=jnp.where(opening, memory.sigma, taken.sigma),
-        idle=jnp.where(opening, 0, jnp.where(taken.stuck, problem.curvature.patience, idle)),
+        idle=jnp.where(opening, 0, jnp.where(taken.stuck, patience(problem.curvature), idle)),
     )
     return state._replace(point=point, stale=taken.accepted | opening, owes_step=jnp.bool_(False))
 

@@ -7,7 +7,7 @@ from ahom_jax.core.control import select, when
 from ahom_jax.curvature.interface import cost
 from ahom_jax.method import certificate
 from ahom_jax.method.probes import Findings, probe
-from ahom_jax.method.state import Problem, State
+from ahom_jax.method.state import Problem, State, patience
 from ahom_jax.method.survey import Survey, survey
 from ahom_jax.result import Status
 
@@ -36,7 +36,7 @@ def examine(problem: Problem, state: State) -> State:
         waived = jnp.isnan(third.chi3) | (not problem.options.escape)
         passed = (issued.order == 3) | ((issued.order == 2) & waived)
         return decide(
-            problem, state, facts, passed, state.memory.idle >= problem.curvature.patience
+            problem, state, facts, passed, state.memory.idle >= patience(problem.curvature)
         )
 
     state = when(conclusive & ~escaping, judge, state)

@@ -14,7 +14,7 @@ from ahom_jax.method.descent import advance, expand, is_abandoned
 from ahom_jax.method.examine import abandon, examine
 from ahom_jax.method.published import examine_published
 from ahom_jax.method.shrink import shrink_start
-from ahom_jax.method.state import Memory, Problem, State, code
+from ahom_jax.method.state import Memory, Problem, State, code, patience
 from ahom_jax.result import Status
 
 
@@ -84,7 +84,7 @@ def _due(problem: Problem, state: State) -> Array:
     over = ~state.running | (state.memory.steps >= problem.max_steps)
     if problem.published:
         return over | ~state.owes_step
-    idle = state.memory.idle >= (1 if problem.follow_floor else problem.curvature.patience)
+    idle = state.memory.idle >= (1 if problem.follow_floor else patience(problem.curvature))
     return over | (~state.owes_step & (state.settled | idle))
 
 

@@ -13,7 +13,7 @@ from ahom_jax.method.accs import accs, nested_norms
 from ahom_jax.method.atn import atn
 from ahom_jax.method.certificate import ThirdOrder
 from ahom_jax.method.probes import probe
-from ahom_jax.method.state import Problem, State
+from ahom_jax.method.state import Problem, State, patience
 from ahom_jax.method.survey import Survey, survey
 
 _ATN_PRODUCTS = 30
@@ -32,7 +32,7 @@ def examine_published(problem: Problem, state: State) -> State:
     state = state._replace(certificate=certificate.issue(problem, point, facts, third))
     passed = (facts.order == 2) & ~(chi3 > tol)
     triggered = (chi3 > 0) & (chi3 >= beta * jnp.cbrt(24 * point.grad_norm * kappa**2))
-    stalled = (state.memory.idle >= problem.curvature.patience) & ~triggered
+    stalled = (state.memory.idle >= patience(problem.curvature)) & ~triggered
     state = examine.decide(problem, state, facts, passed, stalled)
 
     state = when(~state.running, partial(_audit, problem, facts, third), state)

@@ -14,6 +14,14 @@ from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Counts, History, Status
 
 
+def patience(curvature: Curvature) -> int:
+    """After this many idle steps SARp has nothing more to give.
+
+    Steps on part of the space converge only linearly, so they get more time.
+    """
+    return 12 if curvature.partial else 5
+
+
 @dataclass(frozen=True)
 class Problem:
     """Everything that stays fixed during a solve.

@@ -5,14 +5,17 @@ from ahom_jax.adapters.scipy import scipy_method
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Result, Status
 from ahom_jax.solve import certify, minimize
+from ahom_jax.uncertainty import Covariance, covariance
 
 __all__ = [
     "Certificate",
+    "Covariance",
     "Options",
     "Result",
     "Status",
     "ahom",
     "certify",
+    "covariance",
     "minimize",
     "scipy_method",
 ]

@@ -27,7 +27,12 @@ class Options:
         fit_sigma: Fit sigma to observed values and retry a rejected step at once. If false,
             scale it by `gamma1` and `gamma3`, and count each trial as a step.
         secant_steps: Most quasi-Newton steps after each SARp step. `None` chooses by size.
-        shrink_start: Try x0/2, x0/4, ... once, in case x0 lies on a plateau.
+        shrink_start: If x0 lies on a plateau, also descend from one of x0/2, x0/4, ... and
+            keep the lower point.
+        kick: Before ending where the Hessian is flat, descend from a few nearby points and go
+            on from one that ends lower. Needs `escape` and `probe`.
+        unit_free: Measure steps and the default tolerance in the problem's own units. If false,
+            use the Euclidean norm and 1e-6, as the paper does.
         sigma0: First regularisation weight. `None` derives it from the first model.
         sigma_min, gamma1, gamma3, eta1, eta2, theta: The constants of SARp.
         kappa0, zeta, xi1, beta: The constants of the escape step.
@@ -44,6 +49,8 @@ class Options:
     fit_sigma: bool = True
     secant_steps: int | None = None
     shrink_start: bool = True
+    kick: bool = True
+    unit_free: bool = True
 
     sigma0: float | None = None
     sigma_min: float = 0.0
@@ -65,6 +72,8 @@ class Options:
             fit_sigma=False,
             secant_steps=0,
             shrink_start=False,
+            kick=False,
+            unit_free=False,
             sigma0=2.0,
             sigma_min=1e-16,
             gamma1=0.5,
@@ -75,7 +84,7 @@ class Options:
         self._one_of("order", 2, 3)
         self._one_of("curvature", "auto", "dense", "matrix_free")
         self._one_of("precision", "highest", "high", "default", None)
-        for name in ("escape", "probe", "fit_sigma", "shrink_start"):
+        for name in ("escape", "probe", "fit_sigma", "shrink_start", "kick", "unit_free"):
             self._one_of(name, True, False)
         self._at_least("krylov_size", 16)
         self._at_least("max_products", 1)

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 4
     UNCERTIFIED = 5
     RUNNING = 6
+    INVALID = 7
 
 
 class Counts(NamedTuple):
@@ -28,7 +29,7 @@ class Counts(NamedTuple):
         gradients: Evaluations of the gradient.
         hessians: Dense Hessians formed.
         products: Products H v and T(u, v, .), apart from those inside a dense Hessian.
-        escapes: Accepted escape steps.
+        escapes: Accepted escape steps and kicks.
     """
 
     values: Array
@@ -43,13 +44,14 @@ class Certificate(NamedTuple):
 
     Attributes:
         order: The highest order of criticality that was verified, 0 to 3.
-        grad_norm: The gradient's Euclidean norm, chi1.
+        grad_norm: The gradient's Euclidean norm, chi1. With bounds, that of its projection.
         min_eigenvalue: The Hessian's lowest eigenvalue; chi2 is max(0, -min_eigenvalue).
         third_order: The third derivative's Frobenius norm on the competitive subspace, chi3.
         kappa: The kappa that defines that subspace.
         subspace_size: Its dimension.
         exact: False if `min_eigenvalue` or `third_order` is an estimate.
-        tolerance: The three tolerances that the measures were held to.
+        tolerance: The three tolerances that the measures were held to. By default, what the
+            precision rule amounts to at this point.
         direction: If `order` < 3, a unit direction that goes down, shaped like x; zero where
             none is known. `None` in the states of the adapters.
     """
@@ -75,12 +77,12 @@ class Certificate(NamedTuple):
 
 
 class History(NamedTuple):
-    """Entry k describes the point after k steps. Entries after the last step are NaN.
+    """Entry k describes the point after k steps, or k moves. Entries after the last are NaN.
 
     Attributes:
         fun: The value of f.
         grad_norm: The gradient's norm.
-        sigma: The regularisation weight; 0 where it is about to be derived afresh.
+        sigma: The regularisation weight, in the solver's metric; 0 where it is about to be derived afresh.
         kappa: The paper's running kappa. Constant unless `Options.probe` is false.
         escapes: Escapes so far.
     """
@@ -144,7 +146,7 @@ class Result(NamedTuple):
         if np.ndim(self.status):
             codes, counts = np.unique(np.asarray(self.status), return_counts=True)
             return ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
-        return explain(Status(int(self.status)), float(self.fun), self.certificate)
+        return _explain(self)
 
     def __repr__(self) -> str:
         if not _is_single(self.status):
@@ -157,44 +159,96 @@ class Result(NamedTuple):
         )
 
 
+def _explain(result: Result) -> str:
+    status, certificate = Status(int(result.status)), result.certificate
+    if status == Status.CONVERGED:
+        return _explain_success(certificate)
+    if status == Status.NONFINITE:
+        return _explain_nonfinite(result)
+    if status == Status.UNBOUNDED:
+        return (
+            f"f fell without limit, with {largest_entry(result.x)} the farthest out. Check its "
+            "sign, or add a regulariser or bounds."
+        )
+    if status != Status.PRECISION_LIMIT:
+        return _MESSAGES[status]
+    measure = ("gradient", "negative curvature", "cubic term")[min(int(certificate.order), 2)]
+    wider = ", or use float64" if result.fun.dtype == np.float32 else ""
+    return (
+        f"No step lowers f any further, yet its {measure}, mostly in "
+        f"{largest_entry(certificate.direction)}, fails the test. A kink, a jump or the edge of "
+        f"the region where f is finite is in the way, or the test asks for more than rounding "
+        f"allows: smooth or bound the function, or loosen any tol that you passed{wider}."
+    )
+
+
 _MESSAGES = {
-    Status.MAX_STEPS: "The step budget ran out. Raise max_steps, or continue from this x.",
-    Status.UNBOUNDED: "f fell without limit. Check its sign, or add a regulariser.",
-    Status.PRECISION_LIMIT: (
-        "No step lowers f any further, but the tolerance is not met. Rounding error or a kink "
-        "is in the way: loosen tol, use float64, or rescale the problem."
+    Status.MAX_STEPS: (
+        "The budget ran out. Raise max_steps or max_gradients, or continue from this x."
     ),
     Status.UNCERTIFIED: (
         "The gradient is small, but the search for the lowest eigenvalue did not converge. "
         "Raise Options.max_products, loosen the second tolerance, or use dense curvature."
     ),
     Status.RUNNING: "The solver has not finished.",
+    Status.INVALID: "A lower bound exceeds its upper bound or is NaN, so f was not evaluated.",
 }
 
 
-def explain(status: Status, value: float, certificate: Certificate) -> str:
-    """The text of `Result.message`."""
-    if status == Status.NONFINITE:
-        if not np.isfinite(value):
-            return "f or x is NaN or infinite at the start. Check x0 and the data."
-        name = "Hessian" if np.isfinite(certificate.grad_norm) else "gradient"
-        return (
-            f"f is finite here but its {name} is NaN or overflows. Usual causes are norm, sqrt "
-            "or a fractional power at zero: rewrite that term, or start elsewhere."
-        )
-    if status != Status.CONVERGED:
-        return _MESSAGES[status]
+def _explain_success(certificate: Certificate) -> str:
+    estimate = "" if certificate.exact else _ESTIMATED
     if certificate.order == 3:
-        return "Found a third-order critical point."
+        return "Found a third-order critical point." + estimate
     if np.isnan(certificate.third_order):
         return (
             "Found a second-order critical point. The third derivative is NaN here or JAX cannot "
-            "derive it, so order 3 is not verified. A usual cause is x**2.0 in place of x**2."
+            "derive it, so order 3 is not verified. Usual causes are x**2.0 in place of x**2, and "
+            "ODE solvers." + estimate
         )
     return (
         "Found a second-order critical point that fails the third-order test and may be a "
         "saddle. The default Options() would go on from here."
     )
+
+
+_ESTIMATED = (
+    " The higher orders are estimates: they rest on samples, on differences of gradients, or on "
+    "a search of the feasible directions at a bound."
+)
+
+
+def _explain_nonfinite(result: Result) -> str:
+    def broken(tree: Any) -> str | None:
+        flags = jax.tree.map(lambda leaf: ~np.isfinite(leaf) if _is_number(leaf) else False, tree)
+        return largest_entry(flags) if any(map(np.any, jax.tree.leaves(flags))) else None
+
+    if entry := broken(result.x):
+        return f"{entry} is NaN or infinite. Check x0."
+    if not np.isfinite(result.fun):
+        return "f is NaN or infinite at the start. Check x0 and the data."
+    entry = broken(result.grad)
+    return (
+        f"f is finite here but its {f'gradient in {entry}' if entry else 'Hessian'} is NaN or "
+        "overflows. Usual causes are norm, sqrt or a fractional power at zero: rewrite that term, "
+        "or start elsewhere."
+    )
+
+
+def entry_name(path: Any, shape: tuple[int, ...], index: int) -> str:
+    """An entry of a leaf of x, as the user would index it."""
+    indices = ", ".join(map(str, np.unravel_index(index, shape))) if shape else ""
+    return f"x{jax.tree_util.keystr(path)}" + (f"[{indices}]" if shape else "")
+
+
+def largest_entry(tree: Any) -> str:
+    """The name of the entry that is largest in size."""
+    leaves = [(p, np.abs(np.asarray(a) * 1.0)) for p, a in jax.tree.leaves_with_path(tree) if _is_number(a)]
+    path, sizes = max(leaves, key=lambda item: np.max(item[1], initial=-1))
+    return entry_name(path, sizes.shape, int(np.argmax(sizes)))
+
+
+def _is_number(leaf: Any) -> bool:
+    return isinstance(getattr(leaf, "dtype", np.dtype(bool)), np.dtype) and np.asarray(leaf).dtype.kind != "u"
 
 
 def _is_single(value: Any) -> bool:

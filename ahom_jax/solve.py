@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from jax import Array
 
@@ -11,7 +11,6 @@ from ahom_jax.driver.finish import as_stored, as_trees
 from ahom_jax.driver.implicit import differentiable
 from ahom_jax.driver.job import DEFAULT_MAX_STEPS, checked_options, prepare
 from ahom_jax.driver.meshes import on_auto_axes
-from ahom_jax.driver.pacing import runs
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Result
 
@@ -26,26 +25,32 @@ def minimize(
     max_steps: int = DEFAULT_MAX_STEPS,
     options: Options = Options(),
     key: Array | None = None,
-    history: bool = False,
+    history: bool | Literal["moves"] = False,
     progress: bool = False,
+    bounds: tuple[Any, Any] | None = None,
+    max_gradients: int | None = None,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0`, to a third-order critical point.
 
-    Works plainly and under `jit`, `vmap`, `grad` and `jvp`. As with `jit`, `fun` is traced once
-    for each set of shapes, so pass data that changes through `args`.
+    Works plainly and under `jit`, `vmap`, `grad` and `jvp`. It solves the function as it is at
+    the time of the call, and compiles only for a computation that it has not seen.
 
     Args:
         fun: A JAX function that returns a real scalar.
-        x0: The start: any pytree of real arrays or numbers.
+        x0: The start: any pytree of real or complex arrays or numbers.
         args: Further arguments. Anything but a tuple is one argument.
         has_aux: Whether `fun` returns `(value, aux)`.
         tol: One tolerance, or three: on the gradient's norm, on negative eigenvalues, and on
-            chi3. The default is 1e-6, raised in float32 to the rounding floor.
+            chi3. They are absolute. By default the solve goes on until nothing measurable is
+            left to gain, whatever the units.
         max_steps: The step budget.
         options: The method's settings.
         key: A JAX key for the random directions. `None` is a fixed seed.
-        history: Whether to record each step in `Result.history`.
+        history: `True` records each step in `Result.history`, and "moves" each accepted move.
         progress: Whether to show a live progress bar.
+        bounds: `(lower, upper)`, each `None`, a number or a pytree prefix of `x0`. `fun` is never
+            evaluated outside them. Equal bounds freeze a parameter.
+        max_gradients: A budget that can end the solve within a step, with no certificate.
 
     Returns:
         A `Result`. Numerical failures are statuses and never raise.
@@ -61,21 +66,15 @@ def minimize(
         Points of Nonconvex Optimization", arXiv:2008.04191.
     """
 
-    def solve(x0: Any, args: Any) -> Result:
+    def solve(x0: Any, rest: tuple[Any, Any]) -> Result:
         job = prepare(
-            fun, x0, args, tol=tol, options=options, key=key,
-            max_steps=max_steps, has_aux=has_aux, history=history, progress=progress,
+            fun, x0, rest[0], tol=tol, options=options, key=key, bounds=rest[1], has_aux=has_aux,
+            max_steps=max_steps, max_gradients=max_gradients, history=history, progress=progress,
         )  # fmt: skip
-        if transformed():
-            fixed = job.frozen()
-            result = differentiable(job.solver, as_stored(fixed, fixed.complete()), job.operands)
-        else:
-            for run in runs(job):  # noqa: B007
-                pass
-            result = as_stored(job, run).result
-        return as_trees(job, result)
+        run = as_stored(job, job.run())
+        return as_trees(job, differentiable(job, run) if transformed() else run.result)
 
-    return on_auto_axes(solve, x0, args)
+    return on_auto_axes(solve, x0, (args, bounds))
 
 
 def certify(
@@ -86,6 +85,7 @@ def certify(
     tol: Any = None,
     options: Options = Options(),
     key: Array | None = None,
+    bounds: tuple[Any, Any] | None = None,
 ) -> Certificate:
     """Say whether `x` is first-, second- or third-order critical, and if not, which way is down.
 
@@ -101,8 +101,8 @@ def certify(
 
     probing = replace(checked_options(options), probe=True)
 
-    def judge(x: Any, args: Any) -> Certificate:
-        job = prepare(fun, x, args, tol=tol, options=probing, key=key, stored=True)
-        return as_trees(job, job.frozen().complete().result).certificate
+    def judge(x: Any, rest: tuple[Any, Any]) -> Certificate:
+        job = prepare(fun, x, rest[0], tol=tol, options=probing, key=key, bounds=rest[1], stored=True)
+        return as_trees(job, job.run().result).certificate
 
-    return on_auto_axes(judge, x, args)
+    return on_auto_axes(judge, x, (args, bounds))

@@ -10,7 +10,7 @@ PACKAGE = Path(ahom_jax.__file__).parent
 LAYERS = [
     {"__init__", "__main__"},
     {"cli"},
-    {"solve", "adapters"},
+    {"solve", "uncertainty", "adapters"},
     {"driver"},
     {"method"},
     {"curvature"},

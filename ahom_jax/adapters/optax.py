@@ -1,7 +1,8 @@
 """AHOM as an Optax gradient transformation."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,15 +10,19 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
+from ahom_jax.core.control import select
+from ahom_jax.curvature.interface import Work
+from ahom_jax.driver.context import quiet
 from ahom_jax.driver.job import checked_options
 from ahom_jax.driver.meshes import on_auto_axes
 from ahom_jax.driver.update import Carry, Update, first_carry, update
 from ahom_jax.method.state import Memory
 from ahom_jax.options import Options
-from ahom_jax.result import Certificate, Counts
+from ahom_jax.result import Certificate, Counts, Status
 
 _FORMAT = 1
 
@@ -52,7 +57,11 @@ class AhomState(NamedTuple):
 
 
 def ahom(
-    *, tol: Any = None, options: Options = Options(), key: Array | None = None
+    *,
+    tol: Any = None,
+    options: Options = Options(),
+    key: Array | None = None,
+    bounds: tuple[Any, Any] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """AHOM, in the place of `optax.lbfgs()`.
 
@@ -65,7 +74,8 @@ def ahom(
     update does not overfit its batch.
 
     Args:
-        tol, options, key: As for `minimize`.
+        tol, options, key, bounds: As for `minimize`. Equal bounds are the way to freeze a
+            parameter: `optax.freeze`, `masked`, `partition` and `MultiSteps` act on gradients.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, ahom_jax
@@ -84,8 +94,9 @@ def ahom(
 
     def init_fn(params: optax.Params) -> AhomState:
         carry = first_carry(params, options)
-        unknown = jnp.full((), jnp.inf, carry.memory.sigma.dtype)
-        grad = jax.tree.map(lambda p: jnp.zeros_like(p, jnp.result_type(p)), params)
+        # Optax takes either NaN or infinity to mean that no value is stored.
+        unknown = jnp.asarray(np.array(np.nan if jax.debug_infs.value else np.inf, carry.memory.sigma.dtype))
+        grad = jax.tree.map(lambda p: jnp.zeros_like(p, getattr(p, "dtype", jnp.result_type(float))), params)
         return _state(jnp.int32(0), unknown, grad, carry)
 
     def update_fn(
@@ -104,20 +115,58 @@ def ahom(
                 "optimizer.update(grads, state, params, value_fn=loss), where loss(params) is "
                 "a scalar. Further keyword arguments are passed on to loss."
             )
-        counts = jnp.stack(state.counts)
-        memory = Memory(state.steps, state.sigma, state.kappa, state.idle, counts, None)
+        if not isinstance(state.version, jax.core.Tracer) and state.version != _FORMAT:
+            raise ValueError(
+                f"This AhomState has format {state.version}, and this release reads format "
+                f"{_FORMAT}. Upgrade ahom-jax, or start again from optimizer.init(params)."
+            )
+        memory = Memory(state.steps, state.sigma, state.kappa, state.idle, Work(*state.counts))
 
         def step(params: Any, rest: tuple[dict[str, Any], Memory]) -> Update:
             fun = partial(value_fn, **rest[0])
-            return update(
-                fun, params, (), rest[1], has_aux=False, tol=tol, options=options, key=key
-            )
+            return update(fun, params, (), rest[1], tol=tol, options=options, key=key, bounds=bounds)
 
-        new = on_auto_axes(step, params, (_accepted(value_fn, extra), memory))
-        moves = jax.tree.map(lambda x, p: jnp.where(jnp.isfinite(p), x - p, 0), new.x, params)
-        return moves, _state(optax.safe_increment(state.count), new.value, new.grad, new.carry)
+        with _masks_explained(params):
+            new = on_auto_axes(step, params, (_accepted(value_fn, extra), memory))
+        with quiet():
+            moves = jax.tree.map(_move if bounds is None else _exact_move, params, new.x)
+        stepped = moves, _state(optax.safe_increment(state.count), new.value, new.grad, new.carry)
+        if not isinstance(state.version, jax.core.Tracer):
+            return stepped
+        refused = jax.tree.map(jnp.zeros_like, moves), state._replace(status=jnp.int32(Status.INVALID))
+        return select(state.version == _FORMAT, stepped, refused)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _move(old: Array, new: Array) -> Array:
+    if not jnp.issubdtype(new.dtype, jnp.inexact):
+        return jnp.zeros_like(new)
+    return jnp.where(jnp.isfinite(old), new - old, 0)
+
+
+def _exact_move(old: Array, new: Array) -> Array:
+    """`apply_updates` rounds its sum, which must not carry a parameter past a bound."""
+    move = _move(old, new)
+    if not jnp.issubdtype(new.dtype, jnp.floating):
+        return move
+    end = jax.lax.optimization_barrier(old + move)
+    return jnp.where(jnp.where(move > 0, end > new, end < new), jnp.nextafter(move, 0), move)
+
+
+@contextlib.contextmanager
+def _masks_explained(params: Any) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
+        if not any(isinstance(node, optax.MaskedNode) for node in nodes):
+            raise
+        raise TypeError(
+            "optax.masked and optax.partition hide some parameters from ahom, so it cannot "
+            "evaluate value_fn. To freeze parameters, give them equal lower and upper bounds: "
+            "ahom(bounds=(lower, upper))."
+        ) from error
 
 
 def _state(count: Any, value: Array, grad: Any, carry: Carry) -> AhomState:

@@ -1,15 +1,15 @@
-"""AHOM as a solver for `optimistix.minimise`. Needs the `optimistix` extra."""
+"""AHOM as a solver for Optimistix. Needs the `optimistix` extra."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import optimistix as optx
 from jax import Array
 
 from ahom_jax.driver.job import checked_options
 from ahom_jax.driver.update import Carry, first_carry, update
-from ahom_jax.method.state import code
 from ahom_jax.options import Options
 from ahom_jax.result import Status
 
@@ -28,8 +28,13 @@ class AHOM(optx.AbstractMinimiser):
 
     # Optimistix asks every solver for these. AHOM stops on its certificate, not on step sizes.
     rtol: ClassVar[float] = 0.0  # type: ignore[misc]
-    atol: ClassVar[float] = 0.0  # type: ignore[misc]
     norm: ClassVar[Callable[[Any], Array]] = staticmethod(optx.two_norm)  # type: ignore[misc]
+
+    @property
+    def atol(self) -> Any:  # type: ignore[override]
+        """`root_find` and `fixed_point` accept a minimum as a root if its residual is below this."""
+        floor = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
+        return floor if self.tol is None else jnp.maximum(floor, jnp.ravel(jnp.asarray(self.tol))[0])
 
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any
@@ -50,11 +55,11 @@ class AHOM(optx.AbstractMinimiser):
     ) -> tuple[Array, Any]:
         """Only report what `step` decided: the driver passes the old `y` here."""
         results, status = optx.RESULTS, state.status
-        running = status == code(Status.RUNNING)
+        running = status == Status.RUNNING.value
         failure = results.where(
-            status == code(Status.NONFINITE), results.nonfinite, results.nonlinear_divergence
+            status == Status.NONFINITE.value, results.nonfinite, results.nonlinear_divergence
         )
-        fine = running | (status == code(Status.CONVERGED))
+        fine = running | (status == Status.CONVERGED.value)
         return ~running, results.where(fine, results.successful, failure)
 
     def postprocess(

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from ahom_jax.driver.finish import as_stored, as_trees
-from ahom_jax.driver.job import DEFAULT_MAX_STEPS, prepare
-from ahom_jax.driver.pacing import runs
+from ahom_jax.driver.inverse import inverse_hessian
+from ahom_jax.driver.job import DEFAULT_MAX_STEPS, Job, prepare
 from ahom_jax.options import Options
 from ahom_jax.result import Result, Status
 
@@ -43,15 +43,17 @@ def scipy_method(
     and `key` of `ahom_jax.minimize`. `jac`, `hess` and `hessp` are not needed and not called.
 
     Returns:
-        An `OptimizeResult` whose `status` is a `Status`, with a `certificate` added.
+        An `OptimizeResult` whose `status` is a `Status`, with a `certificate` added. Where the
+        curvature is dense, `hess_inv` is the matrix of `ahom_jax.covariance`.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    if bounds is not None or constraints:
+    if constraints:
         raise ValueError(
-            "AHOM does not support bounds or constraints. Reparameterise (x = exp(y) keeps "
-            "x positive), or use a method such as 'L-BFGS-B' or 'trust-constr'."
+            "AHOM supports bounds but no other constraints. Reparameterise, or use a method "
+            "such as 'SLSQP' or 'trust-constr'."
         )
+    box = _box(bounds, np.size(x0))
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
     if getattr(jac, "__self__", None) is fun and hasattr(fun, "fun"):
@@ -59,14 +61,13 @@ def scipy_method(
     else:
         has_aux = False
 
-    # SciPy's users expect a function to see the current values of the globals that it reads.
     job = prepare(
-        fun, x0, args, tol=tol if gtol is None else gtol, options=options, key=key,
-        max_steps=DEFAULT_MAX_STEPS if maxiter is None else maxiter, has_aux=has_aux, recheck=True,
+        fun, x0, args, tol=tol if gtol is None else gtol, options=options, key=key, bounds=box,
+        max_steps=DEFAULT_MAX_STEPS if maxiter is None else maxiter, has_aux=has_aux,
     )  # fmt: skip
 
     reported, stopped = 0, False
-    for run in runs(job, 1 if callback else None):
+    for run in job.runs(stepwise=bool(callback)):
         if callback and run.result.steps > reported:
             reported = int(run.result.steps)
             stopped = _call_back(callback, OptimizeResult(_fields(as_trees(job, run.result))))
@@ -81,7 +82,24 @@ def scipy_method(
         status=_STOPPED_BY_CALLBACK if stopped else Status(int(result.status)),
         message="`callback` raised `StopIteration`." if stopped else result.message,
         certificate=jax.device_get(result.certificate),
+        **_inverse_hessian(job, result),
     )
+
+
+def _box(bounds: Any, size: int) -> tuple[Any, Any] | None:
+    """From a `scipy.optimize.Bounds`, or a (low, high) pair for each variable."""
+    if bounds is None or hasattr(bounds, "lb"):
+        return bounds and (np.asarray(bounds.lb, float), np.asarray(bounds.ub, float))
+    pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
+    if len(pairs) not in (1, size) or any(len(pair) != 2 for pair in pairs):
+        raise ValueError(f"bounds must be a Bounds, or a (low, high) pair for each of {size} variables.")
+    return [low for low, _ in pairs], [high for _, high in pairs]
+
+
+def _inverse_hessian(job: Job, result: Result) -> dict[str, Any]:
+    if not job.solver.complete:
+        return {}
+    return {"hess_inv": np.array(inverse_hessian(job, job.solver.layout.widen([result.x]))[0])}
 
 
 def _fields(result: Result) -> dict[str, Any]:

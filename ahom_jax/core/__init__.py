@@ -1,1 +1,1 @@
-"""Vectors, random draws, loops and the objective: what every layer above builds on."""
+"""Vectors, the box, random draws, loops and the objective: what every layer above builds on."""

@@ -1,13 +1,32 @@
-"""Control flow that stays cheap under `vmap`."""
+"""Control flow that compiles to few kernels and stays cheap under `vmap`."""
 
-from collections.abc import Callable
-from typing import TypeVar
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 T = TypeVar("T")
+
+_VARYING: ContextVar[frozenset[Any]] = ContextVar("varying", default=frozenset())
+
+
+def loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, with a carry that keeps its type under `shard_map`."""
+    axes = _VARYING.get()
+    return jax.lax.while_loop(going, lambda carry: vary(step(carry), axes), vary(start, axes))
+
+
+def repeat(times: Any, step: Callable[[Array, T], T], start: T) -> T:
+    """`lax.fori_loop` from 0, with an int32 index."""
+    return loop(
+        lambda carry: carry[0] < times,
+        lambda carry: (carry[0] + 1, step(*carry)),
+        (jnp.int32(0), start),
+    )[1]
 
 
 def when(condition: Array, update: Callable[[T], T], value: T) -> T:
@@ -16,13 +35,49 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     Under `vmap`, `lax.cond` always runs both branches. This loop of zero or one trips
     runs `update` only if some lane asks for it.
     """
-    return jax.lax.while_loop(
+    return loop(
         lambda carry: carry[0],
         lambda carry: (jnp.bool_(False), update(carry[1])),
         (condition, value),
     )[1]
 
 
-def select(condition: Array, if_true: T, if_false: T) -> T:
+def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
+    )
+
+
+def first(*cases: tuple[Any, Any], otherwise: Any) -> Array:
+    """The int32 value of the first case whose condition holds."""
+    chosen = jnp.asarray(otherwise, jnp.int32)
+    for condition, value in reversed(cases):
+        if condition is not False:
+            chosen = jnp.where(condition, jnp.asarray(value, jnp.int32), chosen)
+    return chosen
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which some leaf differs between devices."""
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    return frozenset().union(*(t.manual_axis_type.varying for t in types))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """The same values, typed as differing along `axes`."""
+    if not axes:
+        return tree
+    return jax.tree.map(
+        lambda leaf: jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying"), tree
+    )
+
+
+@contextlib.contextmanager
+def varying_like(inputs: Any) -> Iterator[None]:
+    """Under `shard_map` a carry must keep its type, so let every carry vary as `inputs` do."""
+    token = _VARYING.set(varying_axes(inputs))
+    try:
+        yield
+    finally:
+        _VARYING.reset(token)

@@ -1,4 +1,4 @@
-"""The user's function on a `Vector`, and its derivatives by autodiff."""
+"""The user's function on a `Vector`, and its derivatives."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,12 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ahom_jax.core.box import Region
 from ahom_jax.core.vector import Vector
 
 Operator = Callable[[Vector], Vector]
 Bilinear = Callable[[Vector, Vector], Vector]
+Mode = Literal["mixed", "reverse", "forward"]
 
+REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
+"""What JAX and its libraries raise when they cannot differentiate something."""
 _FORWARD_BATCH = 32
+"""Tangents pushed at once for a forward-mode gradient, which bounds its memory."""
 
 
 @dataclass(frozen=True)
@@ -22,11 +27,11 @@ class Autodiff:
 
     Attributes:
         mode: "mixed" is a reverse gradient with forward mode on top.
-        third: Whether JAX can derive the third derivative. If not, it is taken to be NaN.
+        second: Whether JAX can derive the Hessian. If not, differences of gradients stand in.
     """
 
-    mode: Literal["mixed", "reverse", "forward"] = "mixed"
-    third: bool = True
+    mode: Mode = "mixed"
+    second: bool = True
 
 
 class Point(NamedTuple):
@@ -35,44 +40,28 @@ class Point(NamedTuple):
     x: Vector
     value: Array
     grad: Vector
-    grad_norm: Array
     aux: Any
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm)
+        entries = self.x.map(lambda x, g: ~(jnp.isfinite(x) & jnp.isfinite(g)), self.grad)
+        return jnp.isfinite(self.value) & ~entries.any()
 
 
-class Objective:
-    """Value, gradient, H v and T(u, v, .) of `evaluate`, which returns (value, aux)."""
+class Derivatives:
+    """The derivatives of `evaluate(x, operands)`, which returns (value, aux).
 
-    def __init__(self, evaluate: Callable[[Vector], tuple[Array, Any]], autodiff: Autodiff) -> None:
+    Each is jitted, so JAX derives it once however many phases and programs call it.
+    """
+
+    def __init__(self, evaluate: Callable[[Vector, Any], Any], autodiff: Autodiff) -> None:
         self.autodiff = autodiff
-        # The solver uses each of these in several places. `jit` makes JAX derive it only once.
         self.evaluate = jax.jit(evaluate)
-        self._gradient: Callable[..., Any] = jax.jit(self._derive_gradient)
-        self.third = jax.jit(self._derive_third)
+        self.gradient: Callable[..., Any] = jax.jit(self._gradient)
+        self.third = jax.jit(self._third)
 
-    def value(self, x: Vector) -> Array:
-        return self.evaluate(x)[0]
-
-    def at(self, x: Vector) -> Point:
-        grad, (value, aux) = self._gradient(x)
-        return Point(x, value, grad, grad.norm(), aux)
-
-    def linearize(self, x: Vector) -> tuple[Point, Operator]:
-        """The point, and v -> H v with the work that all products share done once."""
-        if self.autodiff.mode == "reverse":
-            grad, pull_back, (value, aux) = jax.vjp(self._gradient, x, has_aux=True)
-            return Point(x, value, grad, grad.norm(), aux), lambda v: pull_back(v)[0]
-        grad, hessian, (value, aux) = jax.linearize(self._gradient, x, has_aux=True)
-        return Point(x, value, grad, grad.norm(), aux), hessian
-
-    def _derive_third(self, x: Vector, u: Vector, v: Vector) -> Vector:
-        """T(u, v, .), where T is the third derivative at x."""
-        if not self.autodiff.third:
-            return u * jnp.nan
-        hessian_u = self._along(lambda y: self._gradient(y)[0], u)
+    def _third(self, x: Vector, u: Vector, v: Vector, operands: Any) -> Vector:
+        hessian_u = self._along(lambda y: self.gradient(y, operands)[0], u)
         return self._along(hessian_u, v)(x)
 
     def _along(self, fn: Operator, v: Vector) -> Operator:
@@ -81,20 +70,91 @@ class Objective:
             return lambda x: jax.vjp(fn, x)[1](v)[0]
         return lambda x: jax.jvp(fn, (x,), (v,))[1]
 
-    def _derive_gradient(self, x: Vector) -> tuple[Vector, tuple[Array, Any]]:
+    def _gradient(self, x: Vector, operands: Any) -> tuple[Vector, tuple[Array, Any]]:
         if self.autodiff.mode != "forward":
-            outputs, grad = jax.value_and_grad(self.evaluate, has_aux=True)(x)
+            outputs, grad = jax.value_and_grad(self.evaluate, has_aux=True)(x, operands)
             return grad, outputs
 
         def partials(which: int, block: Array) -> Array:
             def partial(index: Array) -> Array:
                 tangent = list(x.zeros().blocks)
-                tangent[which] = jax.nn.one_hot(index, block.size, dtype=x.dtype).reshape(
-                    block.shape
-                )
-                return jax.jvp(self.value, (x,), (Vector(tuple(tangent)),))[1]
+                unit = jax.nn.one_hot(index, block.size, dtype=x.dtype)
+                tangent[which] = tangent[which] + unit.reshape(block.shape)
+                tangents = (Vector(tuple(tangent)),)
+                return jax.jvp(lambda y: self.evaluate(y, operands)[0], (x,), tangents)[1]
 
             flat = jax.lax.map(partial, jnp.arange(block.size), batch_size=_FORWARD_BATCH)
             return flat.reshape(block.shape)
 
-        return Vector(tuple(partials(*item) for item in enumerate(x.blocks))), self.evaluate(x)
+        grad = Vector(tuple(partials(*item) for item in enumerate(x.blocks)))
+        return grad, self.evaluate(x, operands)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Value, gradient, H v and T(u, v, .) for given operands, at points of a region."""
+
+    derivatives: Derivatives
+    operands: Any = ()
+    region: Region = Region()
+
+    @property
+    def exact(self) -> bool:
+        """Whether products with the Hessian come from autodiff."""
+        return self.derivatives.autodiff.second
+
+    def value(self, x: Vector) -> Array:
+        return self.derivatives.evaluate(x, self.operands)[0]
+
+    def at(self, x: Vector) -> Point:
+        grad, (value, aux) = self._gradient(x)
+        return Point(x, value, self.region.tamed(x, grad), aux)
+
+    def linearize(self, x: Vector, size: Vector | None = None) -> tuple[Point, Operator]:
+        """The point, and v -> H v with the work that all products share done once.
+
+        `size` is a typical length for each variable. Only differences need it.
+        """
+        if not self.exact:
+            return self.at(x), self._differences(x, abs(x) if size is None else size)
+        if self.derivatives.autodiff.mode == "reverse":
+            grad, pull_back, (value, aux) = jax.vjp(self._gradient, x, has_aux=True)
+            hessian: Operator = lambda v: pull_back(v)[0]  # noqa: E731
+        else:
+            grad, hessian, (value, aux) = jax.linearize(self._gradient, x, has_aux=True)
+        return Point(x, value, self.region.tamed(x, grad), aux), hessian
+
+    def third(self, x: Vector) -> Bilinear:
+        """(u, v) -> T(u, v, .) at x. It is NaN where JAX cannot derive it."""
+
+        def product(u: Vector, v: Vector) -> Vector:
+            return self.derivatives.third(x, u, v, self.operands)
+
+        try:
+            if self.exact:  # some rules fail only when they are batched or run
+                jax.eval_shape(jax.vmap(product), x.zeros(1), x.zeros(1))
+                return product
+        except REFUSALS:
+            pass
+        return lambda u, v: u * jnp.nan
+
+    def _gradient(self, x: Vector) -> tuple[Vector, tuple[Array, Any]]:
+        return self.derivatives.gradient(x, self.operands)
+
+    def _differences(self, x: Vector, size: Vector) -> Operator:
+        """Central differences, with the step that balances truncation against rounding."""
+        size = size.map(lambda s: jnp.where(s > 0, s, 1))
+        steps = self.region.fitted(size * float(jnp.finfo(x.dtype).eps) ** (1 / 3))
+
+        def product(v: Vector) -> Vector:
+            v = v.where(steps)
+            length = (v / steps).where(steps).largest()
+            move = v.over(length)
+            centre = self.region.centred(x, move)
+            ends = jax.lax.map(
+                lambda side: self._gradient(self.region.clip(centre + move * side))[0],
+                jnp.array([1, -1], x.dtype),
+            )
+            return (ends.row(0) - ends.row(1)) * (length / 2)
+
+        return product

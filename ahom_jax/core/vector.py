@@ -33,8 +33,17 @@ class Vector:
     def __sub__(self, other: "Vector") -> "Vector":
         return self.map(operator.sub, other)
 
-    def __mul__(self, scalar: ArrayLike) -> "Vector":
-        return self.map(lambda block: block * scalar)
+    def __mul__(self, other: "ArrayLike | Vector") -> "Vector":
+        """By a scalar, or entry by entry."""
+        if isinstance(other, Vector):
+            return self.map(operator.mul, other)
+        return self.map(lambda block: block * other)
+
+    def __truediv__(self, other: "Vector") -> "Vector":
+        return self.map(operator.truediv, other)
+
+    def __abs__(self) -> "Vector":
+        return self.map(jnp.abs)
 
     def __neg__(self) -> "Vector":
         return self.map(operator.neg)
@@ -47,16 +56,40 @@ class Vector:
     def size(self) -> int:
         return sum(block.size for block in self.blocks)
 
+    def sum(self) -> Array:
+        return reduce(operator.add, map(jnp.sum, self.blocks))
+
+    def any(self) -> Array:
+        return reduce(operator.or_, map(jnp.any, self.blocks))
+
+    def largest(self) -> Array:
+        """The largest entry in size."""
+        return reduce(jnp.maximum, (jnp.max(jnp.abs(b), initial=0) for b in self.blocks))
+
+    def differs(self, other: "Vector") -> Array:
+        return self.map(operator.ne, other).any()
+
+    def where(self, mask: "Vector") -> "Vector":
+        """The entries where `mask` is not zero, and zeros elsewhere."""
+        return self.map(lambda block, keep: jnp.where(keep, block, 0), mask)
+
     def dot(self, other: "Vector") -> Array:
-        return reduce(operator.add, map(jnp.sum, self.map(operator.mul, other).blocks))
+        return (self * other).sum()
 
     def norm(self) -> Array:
         return jnp.sqrt(self.dot(self))
 
+    def safe_norm(self) -> Array:
+        """The norm of a vector in the user's units, whose squares may leave the dtype's range."""
+        size = self.largest()
+        return jnp.where(jnp.isfinite(size), size * self.over(size).norm(), size)
+
+    def over(self, size: Array) -> "Vector":
+        """This vector divided by one of its norms. Zero stays zero."""
+        return self.map(lambda block: block / jnp.where(size > 0, size, 1))
+
     def unit(self) -> "Vector":
-        """This direction with length 1. Zero stays zero."""
-        norm = self.norm()
-        return self.map(lambda block: block / jnp.where(norm > 0, norm, 1))
+        return self.over(self.norm())
 
     def zeros(self, *stack: int) -> "Vector":
         """A zero vector like this one, or a stack of them."""

@@ -1,1 +1,1 @@
-"""What the method knows about the Hessian: one interface, dense and matrix-free."""
+"""What the method knows about the Hessian: dense or matrix-free models, and secant memories."""

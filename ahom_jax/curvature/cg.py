@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ahom_jax.core.control import select
+from ahom_jax.core.control import loop, select
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 
@@ -31,19 +30,19 @@ class _Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    hessian: Operator, shift: ArrayLike, b: Vector, rtol: ArrayLike, max_products: ArrayLike
+    hessian: Operator, b: Vector, rtol: ArrayLike, max_products: ArrayLike
 ) -> Solution:
-    """Solve (H + shift I) z = b until the residual is at most rtol |b|.
+    """Solve H z = b until the residual is at most rtol |b|.
 
     While every curvature is positive, the residual polynomial is at least 1 in size on
-    eigenvalues below -shift. So convergence proves that b has a component of at most
+    negative eigenvalues. So convergence proves that b has a component of at most
     rtol |b| along each such eigenvector, which a random b is unlikely to have.
     """
     square = b.dot(b)
     target = rtol**2 * square
 
     def iterate(it: _Iterate) -> _Iterate:
-        image = hessian(it.direction) + it.direction * shift
+        image = hessian(it.direction)
         curvature = it.direction.dot(image)
         indefinite = curvature <= 0
         length = jnp.where(indefinite, 0, it.square / curvature)
@@ -53,7 +52,7 @@ def conjugate_gradients(
         z = it.z + it.direction * length
         return _Iterate(z, residual, direction, square, indefinite, it.products + 1)
 
-    it = jax.lax.while_loop(
+    it = loop(
         lambda it: (it.square > target) & ~it.indefinite & (it.products < max_products),
         iterate,
         _Iterate(b.zeros(), b, b, square, jnp.bool_(False), jnp.int32(0)),

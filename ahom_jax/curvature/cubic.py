@@ -1,8 +1,9 @@
 """The global minimiser of the cubic model."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+
+from ahom_jax.core.control import loop
 
 _MAX_ITERATIONS = 100
 
@@ -39,7 +40,7 @@ def minimise_cubic(values: Array, g: Array, sigma: Array) -> Array:
         growth = jnp.where(norm > 1, (1 - 1 / norm) / slope, 0)
         return delta * (1 + growth), norm, count + 1
 
-    delta, _, _ = jax.lax.while_loop(
+    delta, _, _ = loop(
         lambda carry: (carry[1] > 1 + 4 * eps) & (carry[2] < _MAX_ITERATIONS),
         newton,
         (jnp.maximum(jnp.max(lower), tiny), jnp.asarray(2, g.dtype), jnp.int32(0)),

@@ -1,7 +1,7 @@
 """Curvature from the eigendecomposition of the whole Hessian."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,22 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ahom_jax.core.control import select
-from ahom_jax.core.objective import Bilinear, Operator, Point
+from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Spectrum, cost, secant_budget
+from ahom_jax.curvature.interface import Search, Spectrum, Work
 
-_BATCH = 128
-"""Most Hessian rows formed at once, which bounds the objective's intermediate arrays."""
-
-
-class _Bfgs(NamedTuple):
-    inverse: Array
-    x: Array
-    grad: Array
-    slope: Array  # grad . inverse . grad
+_COUPLING = 100
+"""A scaled entry above this shows that a diagonal entry vanished by chance, as at an inflection."""
 
 
-def _eigh(matrix: Array) -> tuple[Array, Array]:
+def eigh(matrix: Array) -> tuple[Array, Array]:
     """Under `vmap` LAPACK is called once for each lane, which costs far more than one rotation."""
     if len(matrix) != 2:
         return jnp.linalg.eigh(matrix)
@@ -38,76 +31,100 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Dense:
-    """`Curvature` for vectors that are one flat block of length `rank`."""
+    """`Curvature` for vectors that are one flat block of length `rank`.
+
+    Attributes:
+        rank: The number of variables.
+        eps: The relative error of a product.
+        batch: Most rows formed at once, which bounds the objective's intermediate arrays.
+        as_products: Whether to count a Hessian as the products that it takes.
+    """
 
     rank: int
-    exact: bool = True
-    partial: bool = False
+    eps: float
+    batch: int = 128
+    as_products: bool = False
+    complete: ClassVar[bool] = True
+    patience: ClassVar[int] = 5
 
     @property
     def secant_steps(self) -> int:
-        return secant_budget(self.rank)
+        """Gradients that cost about as much as one Hessian and its eigenvalues.
 
-    def blank(self, grad: Vector) -> Spectrum:
-        axes = Vector((jnp.eye(self.rank, dtype=grad.dtype),))
-        return Spectrum(jnp.zeros(self.rank, grad.dtype), axes, jnp.bool_(False))
+        Below four variables a Hessian is nearly as cheap as a gradient.
+        """
+        return self.rank + 32 if self.rank >= 4 else max(self.rank - 1, 1)
 
-    def model(
-        self, hessian: Operator, grad: Vector, sigma: Array, negligible: ArrayLike = 0
-    ) -> tuple[Spectrum, Array]:
+    def is_due(self, steps: Array) -> bool:
+        return True
+
+    def form(self, product: Operator, x: Vector) -> tuple[Array, Work]:
         n = self.rank
-        batches = -(-n // _BATCH)
+        batches = -(-n // self.batch)
         width = -(-n // batches)
 
         def rows(first: Array | int) -> Array:
-            units = jax.nn.one_hot(first + jnp.arange(width), n, dtype=grad.dtype)
-            return jax.vmap(hessian)(Vector((units,))).blocks[0]
+            units = jax.nn.one_hot(first + jnp.arange(width), n, dtype=x.dtype) + x.zeros().blocks[0][None]
+            if width == 1:  # a callback may have no rule for `vmap`
+                return product(Vector((units[0],))).blocks[0][None]
+            return jax.vmap(product)(Vector((units,))).blocks[0]
 
         if batches == 1:
             matrix = rows(0)
         else:
             matrix = jax.lax.map(rows, width * jnp.arange(batches)).reshape(-1, n)[:n]
-        finite = jnp.all(jnp.isfinite(matrix))
-        values, vectors = _eigh(jnp.where(finite, matrix, 0))
-        finite &= jnp.isfinite(values[0])
-        return Spectrum(values, Vector((vectors.T,)), finite), cost(hessians=1)
+        return matrix, Work(products=n) if self.as_products else Work(hessians=1)
 
-    def lowest(
-        self,
-        model: Spectrum,
-        hessian: Operator,
-        third: Bilinear,
-        point: Point,
-        tol: Array,
-        seed: Array,
-    ) -> tuple[Spectrum, Array, Array]:
-        return model, jnp.bool_(True), cost()
+    def stiffness(self, hessian: Array, guess: Vector, last: Vector, seed: Array) -> tuple[Vector, Work]:
+        sizes = jnp.where(jnp.isfinite(hessian), jnp.abs(hessian), 0)
+        own = jnp.sqrt(jnp.diagonal(sizes))
+        start = jnp.where(own > 0, own, guess.blocks[0])
+        coupling = jnp.max(sizes / start[None, :], axis=1) / start
+        # One sweep of Ruiz's equilibration, for the rows that need it.
+        lift = jnp.where(own > 0, jnp.maximum(coupling / _COUPLING, 1), coupling)
+        return Vector((start * jnp.sqrt(lift),)), Work()
 
-    def sensitivity(self, model: Spectrum, hessian: Operator, x: Vector, seed: Array) -> Array:
-        weights = model.vectors.blocks[0] ** 2 @ x.blocks[0] ** 2
-        return jnp.linalg.norm(model.values * jnp.sqrt(weights))
+    def spectrum(
+        self, hessian: Array, unit: Vector, grad: Vector, sigma: Array, negligible: ArrayLike = 0
+    ) -> tuple[Spectrum, Work]:
+        return self._decomposed(hessian, unit.blocks[0]), Work()
 
-    def secant_memory(self, model: Spectrum, shift: Array, start: Point) -> _Bfgs:
-        vectors = model.vectors.blocks[0]
-        inverse = vectors.T @ (vectors / (jnp.abs(model.values) + shift)[:, None])
-        grad = start.grad.blocks[0]
-        return _Bfgs(inverse, start.x.blocks[0], grad, grad @ (inverse @ grad))
+    def _decomposed(self, hessian: Array, unit: Array) -> Spectrum:
+        """A variable that is left out gets an axis of its own, at the top of the spectrum."""
+        kept = unit > 0
+        scaled = jnp.where(kept[:, None] & kept[None, :], hessian * unit[:, None] * unit[None, :], 0)
+        size = jnp.max(jnp.abs(scaled))
+        finite = jnp.isfinite(size)
+        own = jnp.diag(jnp.where(kept, 0, jnp.where(finite & (size > 0), size, 1)))
+        values, vectors = eigh(jnp.where(finite, scaled, 0) + own)
+        return Spectrum.of(values, Vector((vectors.T,)), finite & jnp.isfinite(values[0]), self.eps)
 
-    def secant_direction(self, memory: _Bfgs, point: Point) -> tuple[Vector, _Bfgs]:
-        """A self-scaling BFGS update, skipped where the curvature along the move is not positive.
+    def without(self, spectrum: Spectrum, kept: Vector) -> Spectrum:
+        rows = spectrum.vectors.blocks[0]
+        mask = (kept.blocks[0] != 0).astype(rows.dtype)
+        return self._decomposed(rows.T @ (spectrum.values[:, None] * rows), mask)
 
-        BFGS is slow to correct an inverse M that is too small, so M is first enlarged by
-        sqrt(s.M^-1.s / y.M.y) if that exceeds 1.
-        """
-        x, grad = point.x.blocks[0], point.grad.blocks[0]
-        s, y = x - memory.x, grad - memory.grad
-        mapped = memory.inverse @ y
-        curvature, predicted = s @ y, y @ mapped
-        weight = jnp.where(curvature > 0, 1 / curvature, 0)
-        # s is parallel to M g, which gives s.M^-1.s without a solve.
-        scale = jnp.abs(s @ memory.grad) / jnp.sqrt(memory.slope) / jnp.sqrt(predicted)
-        scale = jnp.where(curvature > 0, jnp.fmax(1, scale), 1)
-        z = weight * (s * (1 + scale * weight * predicted) / 2 - scale * mapped)
-        inverse = scale * memory.inverse + jnp.outer(s, z) + jnp.outer(z, s)
-        direction = inverse @ grad
-        return Vector((direction,)), _Bfgs(inverse, x, grad, grad @ direction)
+    def lowest(self, product: Operator, search: Search) -> tuple[Spectrum, Array, Work]:
+        hessian, work = self.form(product, search.grad)
+        return self._decomposed(hessian, search.unit.blocks[0]), jnp.bool_(True), work
+
+    def in_user_units(self, spectrum: Spectrum, unit: Vector) -> Spectrum:
+        """`eigh` resolves only the largest eigenvalues of a badly scaled matrix, so the lowest
+        ones of a convex Hessian come from its inverse."""
+        rows, u, convex = spectrum.vectors.blocks[0], unit.blocks[0], spectrum.convex
+        factors = jnp.where(u > 0, jnp.where(convex, u, 1 / u), 0)
+        size = jnp.max(factors)
+        rows = rows * (factors / jnp.where(size > 0, size, 1))[None, :]
+        weights = jnp.where(convex, -1 / spectrum.sizes, spectrum.values)
+        values, vectors = eigh(rows.T @ (weights[:, None] * rows))
+        inverted = jnp.where(values < 0, -1 / values / size / size, jnp.finfo(u.dtype).max)
+        return Spectrum.of(
+            jnp.where(convex, inverted, values * size * size),
+            Vector((vectors.T,)),
+            spectrum.finite,
+            self.eps,
+        )
+
+    def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
+        spectrum = self._decomposed(self.form(product, b)[0], unit.blocks[0])
+        return spectrum.vectors.combine(spectrum.vectors.project(b * unit) / spectrum.values) * unit

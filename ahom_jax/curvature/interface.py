@@ -1,12 +1,17 @@
-"""The interface between the method and the Hessian."""
+"""The interfaces between the method and what it knows of the Hessian.
 
-from typing import Any, NamedTuple, Protocol
+Spectra are in *scaled* coordinates z, where a move in x is `unit * z`. The metric chooses `unit`
+so that the scaled Hessian has entries of about 1, whatever the user's units are.
+"""
+
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ahom_jax.core.box import Region
 from ahom_jax.core.objective import Bilinear, Operator, Point
 from ahom_jax.core.vector import Vector
 
@@ -18,90 +23,153 @@ class Spectrum(NamedTuple):
         values: k eigenvalues in rising order.
         vectors: The stack of their orthonormal vectors. Unused slots at the end hold zero
             vectors and repeat the largest value.
-        finite: False if the Hessian was NaN or infinite, or was not formed. `values` are then
-            zero, which turns a SARp step into a gradient step.
+        finite: False if the Hessian was NaN or infinite. `values` are then zero, which turns a
+            SARp step into a gradient step.
+        noise: Eigenvalues smaller than this cannot be told from zero.
     """
 
     values: Array
     vectors: Vector
     finite: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, values: Array, vectors: Vector, finite: Array, eps: float) -> "Spectrum":
+        """`eps` is the relative error of a product; a sum of them errs a few times as much."""
+        scale = jnp.maximum(-values[0], values[-1])
+        noise = jnp.maximum(8 * eps * jnp.where(scale > 0, scale, 1), jnp.finfo(scale.dtype).tiny)
+        return cls(values, vectors, finite, noise)
 
     @property
     def scale(self) -> Array:
         """The Hessian's spectral norm, as far as this subspace shows it."""
         return jnp.maximum(-self.values[0], self.values[-1])
 
-    def noise(self, eps: float) -> Array:
-        """Eigenvalues smaller than this cannot be told from zero."""
-        return 8 * eps * self.scale
+    @property
+    def sizes(self) -> Array:
+        """The eigenvalues' sizes, kept above the noise so that one can divide by them."""
+        return jnp.maximum(jnp.abs(self.values), self.noise)
+
+    @property
+    def convex(self) -> Array:
+        return self.values[0] >= -self.noise
+
+    @property
+    def definite(self) -> Array:
+        return self.values[0] > self.noise
 
 
-def cost(
-    values: Any = 0, gradients: Any = 0, hessians: Any = 0, products: Any = 0, escapes: Any = 0
-) -> Array:
-    """The fields of `Counts` as one int32 array, so that costs add."""
-    amounts = (values, gradients, hessians, products, escapes)
-    units = np.eye(len(amounts), dtype=np.int32)
-    return sum(jnp.asarray(n, jnp.int32) * unit for n, unit in zip(amounts, units, strict=True))  # type: ignore[return-value]
+class Work(NamedTuple):
+    """The fields of `Counts`, as amounts that add."""
+
+    values: Any = np.int32(0)
+    gradients: Any = np.int32(0)
+    hessians: Any = np.int32(0)
+    products: Any = np.int32(0)
+    escapes: Any = np.int32(0)
+
+    def plus(self, other: "Work") -> "Work":
+        pairs = zip(self, other, Work(), strict=True)
+        return Work(*(a if b is none else a + jnp.asarray(b, jnp.int32) for a, b, none in pairs))
 
 
-def secant_budget(size: int) -> int:
-    """Gradients that cost about as much as one Hessian of this size and its eigenvalues.
+class Search(NamedTuple):
+    """What a search for the lowest eigenvalues is asked to do.
 
-    Below four variables a Hessian is nearly as cheap as a gradient.
+    Attributes:
+        third: The scaled third derivative.
+        grad: The scaled gradient.
+        unit: The unit of each variable, or 0 for one that is held.
+        slack: Negative curvature down to this, in the user's units, need not be ruled out.
+        lenient: Whether it may also overlook what is too slight for its budget of products.
+        wanted: Whether the point is near enough to stationary for a costly search.
+        seed: For its random vectors.
     """
-    return size + 32 if size >= 4 else size - 1
+
+    third: Bilinear
+    grad: Vector
+    unit: Vector
+    slack: Array
+    lenient: bool
+    wanted: Array
+    seed: Array
 
 
 class Curvature(Protocol):
-    """Turns the operator v -> H v into spectra. Methods that apply it also return their cost."""
-
-    @property
-    def exact(self) -> bool:
-        """Whether a spectrum is the whole of the Hessian's."""
-
-    @property
-    def partial(self) -> bool:
-        """Whether a spectrum spans only part of the space."""
+    """Turns the operator v -> H v into a metric and spectra. Methods also return their cost."""
 
     @property
     def rank(self) -> int:
         """The number k of pairs in a spectrum."""
 
     @property
+    def complete(self) -> bool:
+        """Whether a model's spectrum is the whole of the Hessian's, so no search is needed."""
+
+    @property
     def secant_steps(self) -> int:
-        """How many quasi-Newton steps are worth taking between two models."""
+        """How many quasi-Newton steps make up a step."""
 
-    def blank(self, grad: Vector) -> Spectrum:
-        """A spectrum that spans the gradient and knows no curvature."""
+    @property
+    def patience(self) -> int:
+        """After this many idle steps, descent has nothing more to give."""
 
-    def model(
-        self, hessian: Operator, grad: Vector, sigma: Array, negligible: ArrayLike = 0
-    ) -> tuple[Spectrum, Array]:
-        """A spectrum on which to minimise the cubic model with this gradient and weight.
+    def is_due(self, steps: Array) -> Array | bool:
+        """Whether a new model is worth its cost while the secant steps are going well."""
 
-        The model's own gradient need not be brought below `negligible`.
+    def form(self, product: Operator, x: Vector) -> tuple[Any, Work]:
+        """The Hessian, in the form that the next two methods take."""
+
+    def stiffness(self, hessian: Any, guess: Vector, last: Vector, seed: Array) -> tuple[Vector, Work]:
+        """About sqrt|H_ii| for each variable, and 0 where H does not depend on it.
+
+        `guess` is positive and knows no curvature. `last` is an earlier result, or zero.
         """
 
-    def lowest(
-        self,
-        model: Spectrum,
-        hessian: Operator,
-        third: Bilinear,
-        point: Point,
-        tol: Array,
-        seed: Array,
-    ) -> tuple[Spectrum, Array, Array]:
-        """The low end of the spectrum, whether its search converged, and the cost.
+    def spectrum(
+        self, hessian: Any, unit: Vector, grad: Vector, sigma: Array, negligible: ArrayLike = 0
+    ) -> tuple[Spectrum, Work]:
+        """A spectrum on which to minimise the cubic model with this scaled gradient and weight.
 
-        `tol` holds the tolerances on the gradient and on negative eigenvalues.
+        Variables whose `unit` is 0 are left out. The model's own gradient need not be brought
+        below `negligible`.
         """
 
-    def sensitivity(self, model: Spectrum, hessian: Operator, x: Vector, seed: Array) -> Array:
-        """The typical change in the gradient for each unit of relative rounding in x."""
+    def without(self, spectrum: Spectrum, kept: Vector) -> Spectrum:
+        """The spectrum on the variables where `kept` is not zero, if that is cheap to find."""
 
-    def secant_memory(self, model: Spectrum, shift: Array, start: Point) -> Any:
-        """A quasi-Newton approximation to the inverse of H + shift I at `start`."""
+    def lowest(self, product: Operator, search: Search) -> tuple[Spectrum, Array, Work]:
+        """The low end of the spectrum, and whether its search converged."""
 
-    def secant_direction(self, memory: Any, point: Point) -> tuple[Vector, Any]:
-        """Learn from the move to `point`, if any. Return inverse @ gradient, and the memory."""
+    def in_user_units(self, spectrum: Spectrum, unit: Vector) -> Spectrum:
+        """The eigenpairs of the unscaled Hessian on the same subspace."""
+
+    def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
+        """H^-1 b on the variables with a `unit`, for a definite H. NaN if that fails."""
+
+
+class Secant(Protocol):
+    """A quasi-Newton approximation M to the inverse Hessian, at a point with gradient g."""
+
+    @property
+    def direction(self) -> Vector:
+        """-M g."""
+
+    @property
+    def slope(self) -> Array:
+        """g.M.g, which is twice the gain that the approximation predicts."""
+
+    @property
+    def patience(self) -> int:
+        """After this many trials without progress, it has stalled."""
+
+    def primed(self, spectrum: Spectrum, shift: Array, unit: Vector, point: Point, region: Region,
+               keep: Array) -> Self:  # fmt: skip
+        """Start at `point` from a model, or with `keep` from what was learnt so far."""
+
+    def trial(self, region: Region, x: Vector, share: Array) -> tuple[Vector, Array]:
+        """A feasible point about `share` of the way along `direction`, and the share used."""
+
+    def learn(self, region: Region, point: Point, trial: Point, share: Array, accepted: Array,
+              usable: Array) -> tuple[Self, Array]:  # fmt: skip
+        """Update from a trial, and move there if `accepted`. Also says if it learnt anything."""

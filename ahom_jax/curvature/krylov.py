@@ -1,52 +1,58 @@
 """Curvature from Hessian-vector products alone, in O(n k) memory."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ahom_jax.core import draws
-from ahom_jax.core.control import when
-from ahom_jax.core.objective import Bilinear, Operator, Point
+from ahom_jax.core.control import loop
+from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.cg import conjugate_gradients
 from ahom_jax.curvature.cubic import minimise_cubic
 from ahom_jax.curvature.eigensearch import search_lowest
-from ahom_jax.curvature.interface import Spectrum, cost, secant_budget
-from ahom_jax.curvature.lbfgs import Lbfgs
+from ahom_jax.curvature.equilibrate import equilibrate
+from ahom_jax.curvature.interface import Search, Spectrum, Work
 from ahom_jax.curvature.subspace import Subspace
-
-_PAIRS = 20
-"""The memory of L-BFGS."""
 
 
 @dataclass(frozen=True)
 class Krylov:
-    """`Curvature` on subspaces of at most `rank` of the `size` dimensions."""
+    """`Curvature` on subspaces of `rank` dimensions.
 
-    size: int
+    `eps` is the relative error of a product. The other fields are as in `Options`.
+    """
+
     rank: int
+    eps: float
     theta: float
     max_products: int
-    eps: float
-    exact: bool = False
+    unit_free: bool
+    complete: ClassVar[bool] = False
+    secant_steps: ClassVar[int] = 100
+    patience: ClassVar[int] = 12
+    """Steps on part of the space converge only linearly, so they get more time."""
 
-    @property
-    def partial(self) -> bool:
-        return self.rank < self.size
+    def is_due(self, steps: Array) -> Array:
+        """A subspace adds little to a healthy secant memory, but the metric must keep up with x.
+        After steps 1, 4, 16, ... its cost is a vanishing share of the solve."""
+        return ((steps & (steps - 1)) == 0) & ((steps & 0x55555555) != 0)
 
-    @property
-    def secant_steps(self) -> int:
-        return min(secant_budget(self.size), 100)
+    def form(self, product: Operator, x: Vector) -> tuple[Operator, Work]:
+        return product, Work()
 
-    def blank(self, grad: Vector) -> Spectrum:
-        axis = grad.zeros(self.rank).with_row(0, grad.unit())
-        return Spectrum(jnp.zeros(self.rank, grad.dtype), axis, jnp.bool_(False))
+    def stiffness(self, hessian: Operator, guess: Vector, last: Vector, seed: Array) -> tuple[Vector, Work]:
+        """Equal units are the first try, since sampling cannot improve on good ones."""
+        top = last.largest()
+        start = last.map(lambda d: jnp.where(d > 0, d, jnp.where(top > 0, top, 1)))
+        stiffness, products = equilibrate(hessian, start, seed)
+        return stiffness, Work(products=products)
 
-    def model(
-        self, hessian: Operator, grad: Vector, sigma: Array, negligible: ArrayLike = 0
-    ) -> tuple[Spectrum, Array]:
+    def spectrum(
+        self, hessian: Operator, unit: Vector, grad: Vector, sigma: Array, negligible: ArrayLike = 0
+    ) -> tuple[Spectrum, Work]:
         """Lanczos from the gradient, until the cubic model's minimiser meets SARp's condition.
 
         Directions that the gradient does not reach, as in the hard case, are left to `lowest`.
@@ -55,46 +61,48 @@ class Krylov:
         floor = jnp.maximum(self.eps * grad_norm, negligible)
 
         def grow(carry: tuple[Subspace, Array]) -> tuple[Subspace, Array]:
-            space = carry[0].extend(hessian)
+            space = carry[0].extend(_scaled(hessian, unit))
             values, rows = space.ritz()
             s = minimise_cubic(values, grad_norm * rows[:, 0], sigma) @ rows
             model_grad = space.residual.norm() * jnp.abs(s[space.size - 1])
-            wanted = jnp.clip(self.theta * jnp.sum(s * s), floor, grad_norm / 2)
+            theta = self.theta * sigma if self.unit_free else self.theta  # it has sigma's units
+            wanted = jnp.clip(theta * jnp.sum(s * s), floor, grad_norm / 2)
             return space, (model_grad > wanted) & (space.size > carry[0].size)
 
-        space, _ = jax.lax.while_loop(
+        space, _ = loop(
             lambda carry: carry[1] & (carry[0].size < self.rank),
             grow,
             (Subspace.empty(self.rank, grad), (grad_norm > 0) & jnp.isfinite(grad_norm)),
         )
-        return space.spectrum(), cost(products=space.size)
+        return space.spectrum(self.eps), Work(products=space.size)
 
-    def lowest(
-        self,
-        model: Spectrum,
-        hessian: Operator,
-        third: Bilinear,
-        point: Point,
-        tol: Array,
-        seed: Array,
-    ) -> tuple[Spectrum, Array, Array]:
+    def without(self, spectrum: Spectrum, kept: Vector) -> Spectrum:
+        return spectrum
+
+    def lowest(self, product: Operator, search: Search) -> tuple[Spectrum, Array, Work]:
         spectrum, converged, products = search_lowest(
-            hessian, third, point, tol, seed,
-            rank=self.rank, max_products=self.max_products, eps=self.eps,
-        )  # fmt: skip
-        return spectrum, converged, cost(products=products)
+            _scaled(product, search.unit), search, self.rank, self.max_products, self.eps
+        )
+        return spectrum, converged, Work(products=products)
 
-    def sensitivity(self, model: Spectrum, hessian: Operator, x: Vector, seed: Array) -> Array:
-        signs = draws.normal_like(seed, x).map(jnp.sign)
-        sampled = hessian(x.map(jnp.multiply, signs)).norm()
-        # One sample can cancel when there are few variables; the model's vectors then cover them.
-        weights = model.vectors.map(jnp.square).project(x.map(jnp.square))
-        return jnp.fmax(sampled, jnp.linalg.norm(model.values * jnp.sqrt(weights)))
+    def in_user_units(self, spectrum: Spectrum, unit: Vector) -> Spectrum:
+        """Rayleigh-Ritz again, with lengths measured in the user's units."""
+        size = unit.largest()
+        basis = spectrum.vectors.map(lambda b, u: b * u[None], unit.over(size))
+        gram = sum(jnp.tensordot(b, b, (range(1, b.ndim),) * 2) for b in basis.blocks)
+        lengths, axes = jnp.linalg.eigh(gram)
+        kept = lengths > self.eps**0.5 * lengths[-1]
+        whiten = axes * jnp.where(kept, lengths**-0.5, 0)[None, :]
+        matrix = whiten.T @ (spectrum.values[:, None] * whiten)
+        padding = jnp.where(kept, 0, 2 * jnp.sum(jnp.abs(matrix)) + spectrum.noise)
+        values, columns = jnp.linalg.eigh(matrix + jnp.diag(padding))
+        vectors = basis.combine((whiten @ columns).T)
+        return Spectrum.of(values / size / size, vectors, spectrum.finite, self.eps)
 
-    def secant_memory(self, model: Spectrum, shift: Array, start: Point) -> Lbfgs:
-        return Lbfgs.empty(_PAIRS, start, 1 / (model.scale + shift))
+    def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
+        solved = conjugate_gradients(_scaled(product, unit), b * unit, 10 * self.eps, self.max_products)
+        return solved.vector * unit * jnp.where(solved.converged, 1, jnp.nan).astype(b.dtype)
 
-    def secant_direction(self, memory: Lbfgs, point: Point) -> tuple[Vector, Lbfgs]:
-        moved = (point.x - memory.x).norm() > 0
-        memory = when(moved, lambda memory: memory.moved_to(point), memory)
-        return memory.direction, memory
+
+def _scaled(product: Operator, unit: Vector) -> Operator:
+    return lambda z: (product(z * unit) * unit).where(unit)

@@ -5,29 +5,36 @@ vector operations, which is several times slower at every size and needs 2 m red
 across devices.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import select, when
+from ahom_jax.core.box import Region
+from ahom_jax.core.control import select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.interface import Spectrum
 
 
-class Lbfgs(NamedTuple):
-    """The last m moves s and changes y of the gradient, in a ring. Empty slots are zero.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lbfgs:
+    """A `Secant` of the last m scaled moves s and changes y of the gradient, in a ring.
 
     Attributes:
-        pairs: A stack of the m moves S, then the m changes Y.
+        pairs: A stack of the m moves S, then the m changes Y. A slot with no entry in `inverse`
+            is empty.
         stored: Pairs so far.
         inverse: The inverse of R, where R[i, j] = s_i.y_j unless pair i is newer than pair j.
         curvatures: The diagonal of R.
         gram: The products y_i.y_j.
         scale: The multiple of the identity that the pairs update.
-        x, grad: The latest point and its gradient.
-        parts: The dot products of `pairs` with that gradient.
-        direction: The inverse Hessian, as the pairs give it, times that gradient.
+        unit: The metric in which they are stored.
+        parts: The dot products of `pairs` with the scaled gradient.
+        direction, slope: As in `Secant`.
     """
 
     pairs: Vector
@@ -36,52 +43,89 @@ class Lbfgs(NamedTuple):
     curvatures: Array
     gram: Array
     scale: Array
-    x: Vector
-    grad: Vector
+    unit: Vector
     parts: Array
     direction: Vector
+    slope: Array
+    patience: ClassVar[int] = 20
 
     @classmethod
-    def empty(cls, m: int, start: Point, scale: Array) -> "Lbfgs":
-        x, grad = start.x, start.grad
-        square, row, parts = (jnp.zeros(shape, x.dtype) for shape in ((m, m), m, 2 * m))
-        return cls(
-            x.zeros(2 * m), jnp.int32(0), square, row, square, scale, x, grad, parts, grad * scale
-        )
+    def blank(cls, x: Vector, m: int) -> "Lbfgs":
+        square, row, parts, zero = (jnp.zeros(s, x.dtype) for s in ((m, m), m, 2 * m, ()))
+        none = jnp.int32(0)
+        return cls(x.zeros(2 * m), none, square, row, square, zero, x.zeros(), parts, x.zeros(), zero)
 
-    def moved_to(self, point: Point) -> "Lbfgs":
-        """Replace the oldest pair by the move to `point`, and find the direction there."""
+    def primed(
+        self, spectrum: Spectrum, shift: Array, unit: Vector, point: Point, region: Region, keep: Any
+    ) -> "Lbfgs":
+        """A new model brings a new metric, and 2 m steps would soon replace any pair kept."""
+        grad = region.projected(point.x, point.grad) * unit
+        return _directed(
+            self.pairs, self.stored, jnp.zeros_like(self.inverse), self.curvatures, self.gram,
+            1 / (spectrum.sizes[-1] + shift), unit,
+            self.pairs.project(grad), grad, region, point,
+        )  # fmt: skip
+
+    def trial(self, region: Region, x: Vector, share: Array) -> tuple[Vector, Array]:
+        return region.clip(x + self.direction * share), share
+
+    def learn(
+        self, region: Region, point: Point, trial: Point, share: Array, accepted: Array, usable: Array
+    ) -> tuple["Lbfgs", Array]:
+        """Replace the oldest pair by an accepted move, if the curvature along it is positive."""
         m = len(self.curvatures)
         slot = self.stored % m
-        s, y = point.x - self.x, point.grad - self.grad
-        # BFGS needs positive curvature along s, so reflect it where it is negative.
-        signed = s.dot(y)
-        curvature = jnp.abs(signed)
-        y = y + s * ((curvature - signed) / s.dot(s))
-        square = y.dot(y)
-        useful = (curvature > 0) & (square > 0) & jnp.isfinite(square)
-        s, y = select(useful, (s, y), (s.zeros(), y.zeros()))
-        weight, curvature, square = jnp.where(
-            useful, jnp.stack([1 / curvature, curvature, square]), 0
-        )
+        end = select(accepted, trial, point)
+        s, y = ((end.x - point.x) / self.unit).where(self.unit), (end.grad - point.grad) * self.unit
+        if region.bounded:  # learn the Hessian of the variables that are free
+            y = y.where(s)
+        curvature, square = s.dot(y), y.dot(y)
+        learnt = (curvature > 0) & (square > 0) & jnp.isfinite(square)
+        s, y = select(learnt, (s, y), (s.zeros(), y.zeros()))
+        weight, curvature, square = jnp.where(learnt, jnp.stack([1 / curvature, curvature, square]), 0)
 
         pairs = self.pairs.with_row(slot, s).with_row(m + slot, y)
-        parts = pairs.project(point.grad)
-        crossed = when(useful & (signed < 0), lambda _: pairs.project(y), parts - self.parts)
+        grad = region.projected(end.x, end.grad) * self.unit
+        parts = pairs.project(grad)
+        crossed = pairs.project(y) if region.bounded else parts - self.parts
         new = jnp.arange(m, dtype=jnp.int32) == slot
         row, column = new[:, None], new[None, :]
         kept = jnp.where(row | column, 0, self.inverse)
         added = weight * jnp.where(new, 1, -kept @ crossed[:m])
-        inverse = jnp.where(column, added[:, None], kept)
-        changes = jnp.where(new, square, jnp.where(useful, crossed[m:], 0))
-        gram = jnp.where(row, changes[None, :], jnp.where(column, changes[:, None], self.gram))
-        curvatures = jnp.where(new, curvature, self.curvatures)
-        scale = jnp.where(useful, curvature / square, self.scale)
-
-        a = inverse @ parts[:m]
-        b = (curvatures * a + scale * (gram @ a - parts[m:])) @ inverse
-        direction = point.grad * scale + pairs.combine(jnp.concatenate([b, -scale * a]))
-        return Lbfgs(
-            pairs, self.stored + 1, inverse, curvatures, gram, scale,
-            point.x, point.grad, parts, direction,
+        changes = jnp.where(new, square, jnp.where(learnt, crossed[m:], 0))
+        memory = _directed(
+            pairs,
+            self.stored + learnt.astype(jnp.int32),
+            jnp.where(column, added[:, None], kept),
+            jnp.where(new, curvature, self.curvatures),
+            jnp.where(row, changes[None, :], jnp.where(column, changes[:, None], self.gram)),
+            jnp.where(learnt, curvature / square, self.scale),
+            self.unit, parts, grad, region, end,
         )  # fmt: skip
+        return memory, learnt
+
+
+def _directed(
+    pairs: Vector,
+    stored: Array,
+    inverse: Array,
+    curvatures: Array,
+    gram: Array,
+    scale: Array,
+    unit: Vector,
+    parts: Array,
+    grad: Vector,
+    region: Region,
+    point: Point,
+) -> Lbfgs:
+    """The memory with these fields, and the direction that they give for the scaled `grad`."""
+    m = len(curvatures)
+    a = inverse @ parts[:m]
+    b = (curvatures * a + scale * (gram @ a - parts[m:])) @ inverse
+    step = grad * scale + pairs.combine(jnp.concatenate([b, -scale * a]))
+    direction = -step * unit
+    if region.bounded:
+        pressed = point.grad - region.projected(point.x, point.grad)
+        direction = region.inward(point.x, direction - direction.where(pressed))
+    slope = -direction.dot(point.grad)
+    return Lbfgs(pairs, stored, inverse, curvatures, gram, scale, unit, parts, direction, slope)

@@ -88,9 +88,10 @@ class Subspace(NamedTuple):
         top = jnp.where(self.size > 0, values[self.size - 1], 0)
         return jnp.where(used, values, top), jnp.where(used[:, None], columns.T, 0)
 
-    def spectrum(self) -> Spectrum:
+    def spectrum(self, eps: float) -> Spectrum:
         values, rows = self.ritz()
-        return Spectrum(jnp.where(self.finite, values, 0), self.basis.combine(rows), self.finite)
+        values = jnp.where(self.finite, values, 0)
+        return Spectrum.of(values, self.basis.combine(rows), self.finite, eps)
 
 
 def _survived(after: Vector, before: Vector) -> Array:

@@ -1,95 +1,116 @@
-"""Trace each function once: tell its data from its constants, and keep the trace."""
+"""Solve the function that the caller has now, and trace it only if it may have changed.
+
+Compiled solvers are found by the traced computation, never by a Python object, so tracing afresh
+is always right and compiles nothing new. Only a function that provably reads the same things as
+before skips it.
+"""
 
 import functools
 import inspect
 import weakref
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from ahom_jax.driver import tracing
 from ahom_jax.driver.context import matmul_precision
-from ahom_jax.driver.layout import parameter_leaves
-from ahom_jax.driver.tracing import Traced, trace_new
+from ahom_jax.driver.layout import Tree
+from ahom_jax.driver.reads import Opaque, snapshot
+from ahom_jax.driver.tables import Table, is_table
+from ahom_jax.driver.tracing import Traced, Untraceable
 
-_TRACES: weakref.WeakKeyDictionary[Any, dict[Hashable, Traced]] = weakref.WeakKeyDictionary()
-_TRACES_PER_FUNCTION = 64
+_TRACES: weakref.WeakKeyDictionary[Any, dict[Hashable, tuple[Hashable, Traced]]]
+_TRACES = weakref.WeakKeyDictionary()
+_SHAPES_PER_FUNCTION = 8
 
 
 def trace(
-    fun: Callable[..., Any],
-    x: Any,
-    args: Any,
-    has_aux: bool,
-    precision: str | None,
-    recheck: bool = False,
-) -> tuple[Traced, list[Any], list[Any]]:
-    """The traced function, the leaves of `x` and the operands. Traces are cached as by `jit`.
-
-    Arrays and floats in `args` are operands. Other leaves are constants of the trace. With
-    `recheck`, the function is traced again in case the variables that it reads have changed,
-    and keeps its compiled solvers if only arrays did.
-    """
+    fun: Callable[..., Any], tree: Tree, parts: list[Any], fixed: list[Any], args: Any,
+    has_aux: bool, precision: str | None,
+) -> tuple[Traced, list[Any]]:  # fmt: skip
+    """The traced function and all its operands. Arrays and floats in `args` are among them."""
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {type(fun).__name__}.")
-    leaves, treedef = parameter_leaves(x)
-    owner, fun = _as_pytree(fun)
-    structure: Any
-    items, structure = jax.tree.flatten((fun, args if isinstance(args, tuple) else (args,)))
-    arrays = [item for item in items if _is_operand(item)]
-    constants = tuple(_constant(item, owner) for item in items)
-    types = tuple(map(jax.typeof, (*leaves, *arrays)))
-    settings = jax.enable_x64.value, jax.default_matmul_precision.value, precision
-    key = treedef, structure, constants, types, has_aux, settings
-    try:
-        cache = _TRACES.setdefault(owner, {})
-        traced = cache.get(key)
-    except TypeError:  # the function or the structure cannot be hashed or weakly referenced
-        cache, key, traced = {}, (), None  # type: ignore[assignment]
-    if traced is None or recheck:
+    owner, bound = _exposed(fun)
+    items, structure = jax.tree.flatten((bound, args if isinstance(args, tuple) else (args,)))
 
+    def afresh(items: list[Any], is_operand: Callable[[Any], bool]) -> tuple[Traced, list[Any]]:
         def call(x: Any, arrays: list[Any]) -> Any:
             supply = iter(arrays)
-            fun, args = structure.unflatten(next(supply) if _is_operand(i) else i for i in items)
+            fun, args = structure.unflatten(next(supply) if is_operand(i) else i for i in items)
             return fun(x, *args)
 
+        arrays = list(filter(is_operand, items))
         with matmul_precision(precision):
-            new = trace_new(call, leaves, treedef, arrays, has_aux)
-        same = traced is not None and str(traced.jaxpr) == str(new.jaxpr)
-        traced = replace(new, solvers=traced.solvers) if traced and same else new
-        if not any(isinstance(const, jax.core.Tracer) for const in traced.consts):
-            if len(cache) >= _TRACES_PER_FUNCTION:
-                del cache[next(iter(cache))]
-            cache[key] = traced
-    return traced, leaves, [*traced.consts, *arrays]
+            traced = tracing.trace(call, tree, parts, (fixed, arrays), has_aux)
+        return traced, [*traced.consts, *fixed, *arrays]
+
+    arrays = list(filter(_is_number, items))
+    constants = [None if _is_number(item) else item for item in items]
+    types = tuple(map(jax.typeof, (*parts, *fixed, *arrays)))
+    settings = has_aux, precision, jax.enable_x64.value, jax.default_matmul_precision.value
+    key = tree, structure, types, settings
+    try:
+        reads, traced = _TRACES[owner][key]
+        if reads == _reads(constants, tree, structure):
+            return traced, [*traced.consts, *fixed, *arrays]
+    except (KeyError, TypeError, Opaque):
+        pass
+
+    try:
+        traced, operands = afresh(items, _is_number)
+    except Untraceable:
+        # It may branch on a float, as SciPy allows, or hand a table to JAX.
+        return afresh([Table.of(i) if is_table(i) else i for i in items], _is_array)
+    if not any(isinstance(const, jax.core.Tracer) for const in traced.consts):
+        try:
+            entry, known = (_reads(constants, tree, structure), traced), _TRACES.setdefault(owner, {})
+            if len(known) >= _SHAPES_PER_FUNCTION:
+                del known[next(iter(known))]
+            known[key] = entry
+        except (TypeError, Opaque):
+            pass
+    return traced, operands
 
 
-def _as_pytree(fun: Any) -> tuple[Any, Any]:
+def _reads(constants: list[Any], tree: Tree, structure: Any) -> Hashable:
+    """The snapshot of a call. Pytrees can hide objects in their static data, or run user code."""
+    return snapshot([*constants, *_static(tree.structure), *_static(structure)])
+
+
+def _static(structure: Any) -> list[Any]:
+    node = structure.node_data()
+    if node is None:
+        return []
+    kind, data = node
+    if not (kind in (tuple, list, dict, type(None), jax.tree_util.Partial) or issubclass(kind, tuple)):
+        raise Opaque
+    own = [] if issubclass(kind, tuple) or kind is jax.tree_util.Partial else [data]
+    return own + [item for child in structure.children() for item in _static(child)]
+
+
+def _exposed(fun: Any) -> tuple[Any, Any]:
     """The lasting function behind `fun`, and `fun` with the data bound to it exposed as leaves."""
     if inspect.ismethod(fun):
         return fun.__func__, jax.tree_util.Partial(_call, fun.__func__, fun.__self__)
     if isinstance(fun, functools.partial):
-        owner, inner = _as_pytree(fun.func)
+        owner, inner = _exposed(fun.func)
         return owner, jax.tree_util.Partial(_call, inner, *fun.args, **fun.keywords)
-    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(fun))
-    return fun if is_leaf else type(fun), fun
+    return fun, fun
 
 
 def _call(fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     return fun(*args, **kwargs)
 
 
-def _is_operand(item: Any) -> bool:
+def _is_array(item: Any) -> bool:
     if isinstance(item, np.ndarray):
-        return item.dtype.kind not in "OSU"
-    return isinstance(item, Array | np.inexact | float)
+        return item.dtype.kind not in "OSU" and not isinstance(item, Table)
+    return isinstance(item, Array)
 
 
-def _constant(item: Any, owner: Any) -> Hashable:
-    """What stands for a leaf in the cache key. An unhashable one might have changed: no match."""
-    if item is owner or _is_operand(item):
-        return None
-    return (type(item), item) if isinstance(item, Hashable) else object()
+def _is_number(item: Any) -> bool:
+    return _is_array(item) or isinstance(item, np.inexact | float)

@@ -1,4 +1,4 @@
-"""Derivatives of a solve with respect to its operands, by the implicit function theorem."""
+"""Derivatives of a solve with respect to its operands and bounds: the implicit function theorem."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,70 +8,102 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ahom_jax.core.objective import Operator
+from ahom_jax.core.control import varying_like
+from ahom_jax.core.objective import Objective, Operator
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.cg import conjugate_gradients
+from ahom_jax.driver.bounds import Bounds
 from ahom_jax.driver.context import matmul_precision
+from ahom_jax.driver.job import Job
 from ahom_jax.driver.solver import Run, Solver
 from ahom_jax.result import Result
 
 
-def differentiable(solver: Solver, run: Run, operands: list[Any]) -> Result:
-    """The result of `run`, with `x`, `fun` and `aux` differentiable in `operands`.
+def differentiable(job: Job, run: Run) -> Result:
+    """The result of `run`, with `x`, `fun` and `aux` differentiable in the operands and bounds.
 
-    At a minimiser g(x, p) = 0, so dx = -H^-1 (dg/dp) dp, and df = (df/dp) dp. Both rules call
-    differentiable functions, which gives higher derivatives. A derivative that the theorem does
-    not give is NaN: all of them after a failed solve, and that of x where H is singular.
+    A variable on a bound moves with it. On the others g(x, p) = 0, so H dx = -(dg/dp) dp, and
+    df = (df/dp) dp + g.dx. Both rules call differentiable functions, which gives higher
+    derivatives. A derivative that the theorem does not give is NaN: all of them after a failed
+    solve, and that of x where H is singular or not known exactly.
     """
-    traced, result = solver.traced, run.result
+    solver, result, (_, operands, bounds, _, _) = job.solver, run.result, job.inputs
     precision = solver.spec.options.precision
 
     @jax.custom_jvp
-    def argmin(x: Vector, valid: Array, operands: list[Any]) -> Vector:
+    def argmin(x: Vector, valid: Array, operands: list[Any], bounds: Bounds | None) -> Vector:
         return x
 
     def argmin_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-        x, (_, valid, operands) = argmin(*primals), primals
-        with matmul_precision(precision):
-            pushed = _push(
-                lambda p: traced.objective(p).at(x).grad,
-                operands,
-                tangents[2],
-                traced.autodiff.mode,
-            )
-            _, hessian = traced.objective(operands).linearize(x)
+        x, (_, valid, operands, bounds) = argmin(*primals), primals
+        with matmul_precision(precision), varying_like(primals):
+            objective = solver.objective(x, operands)
+            if not objective.exact:
+                return x, x * _push(lambda p: _with(objective, p).value(x), objective, tangents[2]) * jnp.nan
+            pushed = _push(lambda p: _with(objective, p).at(x).grad, objective, tangents[2])
+            point, hessian = objective.linearize(x)
+            free, carried = _on_bounds(solver, x, point.grad, bounds, tangents[3])
+            if bounds is not None:
+                pushed = (pushed + hessian(carried)).where(free)
             moved = jax.lax.custom_linear_solve(
-                hessian, pushed, lambda op, b: _solve(solver, op, b), symmetric=True
+                lambda v: hessian(v.where(free)).where(free) + v - v.where(free),
+                pushed,
+                lambda op, b: _solve(solver, objective, op, b),
+                symmetric=True,
             )
-        return x, moved * -_poison(valid, x.dtype)
+        return x, (carried - moved) * _poison(valid, x.dtype)
 
     @jax.custom_jvp
-    def minimum(value: Array, x: Vector, valid: Array, operands: list[Any]) -> Array:
+    def minimum(value: Array, x: Vector, valid: Array, operands: list[Any], bounds: Any) -> Array:
         return value
 
     def minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        _, x, valid, operands = primals
+        _, x, valid, operands, bounds = primals
         with matmul_precision(precision):
-            pushed = _push(
-                lambda p: traced.objective(p).value(x), operands, tangents[3], traced.autodiff.mode
-            )
+            objective = solver.objective(x, operands)
+            pushed = _push(lambda p: _with(objective, p).value(x), objective, tangents[3])
+            if bounds is not None:
+                grad = objective.at(x).grad
+                free, carried = _on_bounds(solver, x, grad, bounds, tangents[4])
+                pushed += grad.where(free.map(jnp.logical_not)).dot(carried)
         return minimum(*primals), pushed * _poison(valid, x.dtype)
 
     argmin.defjvp(argmin_jvp, symbolic_zeros=True)
     minimum.defjvp(minimum_jvp, symbolic_zeros=True)
-    x = argmin(traced.layout.pack(result.x, solver.flat), result.success & run.isolated, operands)
-    leaves = traced.layout.unpack(x)
+    x = argmin(solver.pack(result.x), result.success & run.isolated, operands, bounds)
+    parts = solver.layout.unpack(x)
     with matmul_precision(precision):
-        aux = traced.evaluate(leaves, operands)[1] if jax.tree.leaves(result.aux) else result.aux
-    return result._replace(x=leaves, fun=minimum(result.fun, x, result.success, operands), aux=aux)
+        aux = solver.function.evaluate(parts, operands)[1] if result.aux else result.aux
+    return result._replace(x=parts, fun=minimum(result.fun, x, result.success, operands, bounds), aux=aux)
+
+
+def _with(objective: Objective, operands: list[Any]) -> Objective:
+    return Objective(objective.derivatives, operands)
 
 
 def _poison(valid: Array, dtype: Any) -> Array:
     return jnp.where(valid, 1, jnp.nan).astype(dtype)
 
 
-def _push(fn: Callable[[list[Any]], Any], operands: list[Any], tangents: list, mode: str) -> Any:
+def _on_bounds(
+    solver: Solver, x: Vector, grad: Vector, bounds: Bounds | None, tangents: Any
+) -> tuple[Vector, Vector]:
+    """Which variables are free, and how the bounds move the others."""
+    if bounds is None:
+        return x.map(lambda b: jnp.ones(b.shape, bool)), x.zeros()
+    lower, upper = map(solver.pack, bounds)
+    down, up = (
+        solver.pack([jnp.zeros(t.shape, x.dtype) if isinstance(t, SymbolicZero) else t for t in side])
+        for side in tangents
+    )
+    # A frozen variable follows the bound that it presses on.
+    low = x.map(lambda x, g, lo, hi: (x == lo) & ((x != hi) | (g >= 0)), grad, lower, upper)
+    high = x.map(lambda x, hi, low: (x == hi) & ~low, upper, low)
+    return low.map(lambda low, high: ~(low | high), high), down.where(low) + up.where(high)
+
+
+def _push(fn: Callable[[list[Any]], Any], objective: Objective, tangents: list) -> Any:
     """The derivative of `fn` along the tangents that are not zero, in a form that transposes."""
+    operands, mode = objective.operands, objective.derivatives.autodiff.mode
     moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
     at = {i: operands[i] for i in moving}
 
@@ -89,11 +121,8 @@ def _push(fn: Callable[[list[Any]], Any], operands: list[Any], tangents: list, m
     )
 
 
-def _solve(solver: Solver, hessian: Operator, b: Vector) -> Vector:
-    """H^-1 b for a positive definite H, or NaN if an iterative solve does not converge."""
-    if solver.curvature.exact:
-        spectrum, _ = solver.curvature.model(hessian, b.zeros(), jnp.zeros((), b.dtype))
-        return spectrum.vectors.combine(spectrum.vectors.project(b) / spectrum.values)
-    limit = solver.spec.options.max_products
-    solved = conjugate_gradients(hessian, 0, b, 10 * solver.traced.eps, limit)
-    return solved.vector * _poison(solved.converged, b.dtype)
+def _solve(solver: Solver, objective: Objective, hessian: Operator, b: Vector) -> Vector:
+    """H^-1 b for a positive definite H, in the metric that H itself gives."""
+    curvature, ones = solver.curvature(objective), b.map(jnp.ones_like)
+    stiffness, _ = curvature.stiffness(curvature.form(hessian, b)[0], ones, b.zeros(), jnp.uint32(0))
+    return curvature.solve(hessian, b, stiffness.map(lambda d: 1 / jnp.where(d > 0, d, 1)))

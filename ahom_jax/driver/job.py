@@ -1,6 +1,7 @@
-"""From the arguments that all entry points share to a checked job."""
+"""From the arguments that all entry points share to a checked job, and running it."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -9,31 +10,52 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ahom_jax.core.control import vary, varying_axes
 from ahom_jax.core.draws import seed_from
-from ahom_jax.driver.cache import trace
-from ahom_jax.driver.solver import NEVER, Limits, Run, Solver, Spec
+from ahom_jax.driver import bounds as bounds_
+from ahom_jax.driver import cache, staged
+from ahom_jax.driver.context import placement, quiet, transformed
+from ahom_jax.driver.layout import Tree
+from ahom_jax.driver.solver import NEVER, Inputs, Run, Solver, Spec, solver_for
+from ahom_jax.method.problem import Limits
+from ahom_jax.method.state import Memory
 from ahom_jax.options import Options
 
 DEFAULT_MAX_STEPS = 10_000
-_DEFAULT_TOL = 1e-6
+_PAPER_TOL = 1e-6
+_MOST_MOVES = 100_000
+"""The rows of a history of moves that no budget limits: 4 MB."""
 
 
 class Job(NamedTuple):
-    """A solver and its inputs. `leaves` are the start, in the work dtype."""
+    """A solver, its inputs, and what it takes to give results the user's structure."""
 
     solver: Solver
-    leaves: list[Any]
-    operands: list[Any]
-    limits: Limits
+    inputs: Inputs
+    tree: Tree
+    fixed: list[Any]
+    aux: Any
 
-    def frozen(self) -> "Job":
-        """The job with no derivative flowing into it."""
-        return Job(self.solver, *jax.lax.stop_gradient((self.leaves, self.operands, self.limits)))
+    def runs(self, stepwise: bool = False) -> Iterator[Run]:
+        """The result, and if `stepwise` the point after each step before it.
 
-    def complete(self) -> Run:
-        """The whole solve, in one compiled call."""
-        solver = self.solver
-        return solver.run(self.leaves, self.operands, self.limits, solver.initial, np.int32(NEVER))
+        A traced or sharded solve is one call of the whole loop.
+        """
+        single, sharding = (False, None) if transformed() else placement(self.inputs)
+        if single:
+            runs = staged.runs(self.solver, self.inputs, sharding, stepwise)
+            while True:
+                with quiet():
+                    run = next(runs, None)
+                if run is None:
+                    return
+                yield run
+        with quiet():
+            run = self.solver.whole(jax.lax.stop_gradient(self.inputs) if transformed() else self.inputs)
+        yield run
+
+    def run(self) -> Run:
+        return deque(self.runs(), maxlen=1).pop()
 
 
 def prepare(
@@ -41,26 +63,43 @@ def prepare(
     x: Any,
     args: Any,
     *,
-    tol: Any,
-    options: Options,
-    key: Array | None,
+    tol: Any = None,
+    options: Options = Options(),
+    key: Array | None = None,
+    bounds: Any = None,
     max_steps: Any = 0,
+    max_gradients: Any = None,
     has_aux: bool = False,
-    history: bool = False,
+    history: bool | str = False,
     progress: bool = False,
     stored: bool = False,
-    recheck: bool = False,
 ) -> Job:
-    """The arguments are those of `minimize`, with `stored` of `Spec` and `recheck` of `trace`."""
+    """The arguments are those of `minimize`, with `stored` of `Spec`."""
+    tree, parts, fixed = Tree.split(x)
     precision = checked_options(options).precision
-    traced, leaves, operands = trace(fun, x, args, has_aux, precision, recheck)
-    layout = traced.layout
-    limits = Limits(_tolerances(tol, layout.dtype), _budget(max_steps), seed_from(key))
-    if history and isinstance(limits.max_steps, jax.core.Tracer):
-        raise TypeError("With history=True, max_steps sets a shape and cannot be traced.")
-    rows = int(limits.max_steps) + 1 if history else 0
-    spec = Spec(options, tol is None, stored and layout.narrow, rows, progress)
-    return Job(Solver.of(traced, spec), layout.widen(leaves), operands, limits)
+    with quiet():
+        traced, operands = cache.trace(fun, tree, parts, fixed, args, has_aux, precision)
+        if transformed() and (axes := varying_axes((operands, bounds, key)) - varying_axes(parts)):
+            # Under `shard_map`, a start that the devices share must still get each one's gradient.
+            parts = vary(list(map(jnp.asarray, parts)), axes | varying_axes(parts))
+            traced, operands = cache.trace(fun, tree, parts, fixed, args, has_aux, precision)
+    layout = traced.function.layout
+    box = bounds_.expand(bounds, tree, layout)
+    default = 0 if options.unit_free else _PAPER_TOL
+    limits = Limits(
+        _tolerances(default if tol is None else tol, layout.dtype),
+        _budget("max_steps", max_steps, 0),
+        _budget("max_gradients", NEVER if max_gradients is None else max_gradients, 1),
+        seed_from(key),
+        np.int32(NEVER),
+        np.int32(NEVER),
+    )
+    rows = _history_rows(history, limits)
+    spec = Spec(
+        options, tol is None, box is not None, stored and layout.narrow, rows, history == "moves", progress
+    )
+    inputs = Inputs(layout.widen(parts), operands, box, limits, Memory.initial(options, layout.dtype))
+    return Job(solver_for(traced.function, spec), inputs, tree, fixed, traced.aux)
 
 
 def checked_options(options: Any) -> Options:
@@ -70,8 +109,8 @@ def checked_options(options: Any) -> Options:
 
 
 def _tolerances(tol: Any, dtype: Any) -> Any:
-    if tol is None:
-        return np.full(3, _DEFAULT_TOL, dtype)
+    if isinstance(tol, float | int) and tol >= 0:
+        return np.array((tol, tol, tol), dtype)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tol))
     xp: Any = jnp if traced else np
     message = f"tol must be one number or three, none of them negative, not {tol!r}."
@@ -84,13 +123,27 @@ def _tolerances(tol: Any, dtype: Any) -> Any:
     return values
 
 
-def _budget(max_steps: Any) -> Any:
-    if isinstance(max_steps, jax.core.Tracer):
-        return jnp.asarray(max_steps, jnp.int32)
-    if isinstance(max_steps, jax.Array) and max_steps.ndim == 0:
-        max_steps = max_steps.item()
-    if isinstance(max_steps, float) and max_steps.is_integer():
-        max_steps = int(max_steps)
-    if not isinstance(max_steps, Integral) or int(max_steps) < 0:
-        raise ValueError(f"max_steps must be an integer >= 0, not {max_steps!r}.")
-    return np.int32(min(int(max_steps), NEVER))
+def _budget(name: str, budget: Any, least: int) -> Any:
+    if isinstance(budget, jax.core.Tracer):
+        return jnp.asarray(budget, jnp.int32)
+    if isinstance(budget, jax.Array) and budget.ndim == 0:
+        budget = budget.item()
+    if isinstance(budget, float) and budget.is_integer():
+        budget = int(budget)
+    if not isinstance(budget, Integral) or int(budget) < least:
+        raise ValueError(f"{name} must be an integer >= {least}, not {budget!r}.")
+    return np.int32(min(int(budget), NEVER))
+
+
+def _history_rows(history: Any, limits: Limits) -> int:
+    if isinstance(history, str) and history != "moves":
+        raise ValueError(f'history must be False, True or "moves", not {history!r}.')
+    if not history:
+        return 0
+    if history == "moves":
+        traced = isinstance(limits.max_gradients, jax.core.Tracer)
+        unlimited = traced or limits.max_gradients == NEVER
+        return _MOST_MOVES if unlimited else int(limits.max_gradients) + 1
+    if isinstance(limits.max_steps, jax.core.Tracer):
+        raise TypeError("With history=True, max_steps sets a shape and cannot be traced.")
+    return int(limits.max_steps) + 1

@@ -4,7 +4,8 @@ from typing import Any
 
 import jax
 
-from ahom_jax.method.state import State
+from ahom_jax.core.control import select
+from ahom_jax.method.state import Phase, State
 
 
 class Bar:
@@ -15,9 +16,10 @@ class Bar:
 
     def report(self, state: State, last: bool = False) -> None:
         """The `last` report of a run closes the bar, unless the solve is only paused."""
-        point, memory = state.point, state.memory
-        figures = memory.steps, point.value, point.grad_norm, memory.counts[-1]
-        jax.debug.callback(self._show, *figures, ~state.running & last)
+        memory = state.memory
+        point = state.point if state.detour is None else select(state.astray, state.detour.anchor, state.point)
+        figures = memory.steps, point.value, point.grad.safe_norm(), memory.counts.escapes
+        jax.debug.callback(self._show, *figures, (state.phase == Phase.DONE.value) & last)
 
     def close(self) -> None:
         bar, self._bar = self._bar, None

@@ -1,6 +1,7 @@
-"""One compiled run of the loop for a traced function."""
+"""The loop for one computation and one set of options, as functions that can be compiled."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -8,21 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ahom_jax.curvature.dense import Dense
+from ahom_jax.core.box import Box, Region
+from ahom_jax.core.control import select, varying_like
+from ahom_jax.core.objective import Derivatives, Objective
+from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature
-from ahom_jax.curvature.krylov import Krylov
-from ahom_jax.driver.context import matmul_precision, transformed
+from ahom_jax.driver import autodiff, choices
+from ahom_jax.driver.bounds import Bounds, are_valid
+from ahom_jax.driver.context import matmul_precision
 from ahom_jax.driver.progress import Bar
-from ahom_jax.driver.tracing import Traced
-from ahom_jax.method import loop
-from ahom_jax.method.state import Memory, Problem, code
+from ahom_jax.driver.tracing import Function
+from ahom_jax.method import loop, start
+from ahom_jax.method.problem import Limits, Problem
+from ahom_jax.method.state import Log, Memory, Phase, State
+from ahom_jax.method.verdict.certificate import unexamined
 from ahom_jax.options import Options
 from ahom_jax.result import Counts, History, Result, Status
 
-DENSE_UP_TO = 500
-"""Where `curvature="auto"` changes to matrix-free; see benchmarks/crossover.py."""
-_DENSE_LIMIT = 20_000
 NEVER = np.iinfo(np.int32).max
+_KEPT = 16
+"""Solvers in the cache. Each can hold 2,000 memory maps, and Linux allows a process 65,530."""
 
 
 @dataclass(frozen=True)
@@ -31,29 +37,35 @@ class Spec:
 
     Attributes:
         options: The method.
-        default_tol: Whether the user left `tol` unset, so that it may follow the rounding floor.
-        stored: Whether x is held in the user's dtypes, so that their rounding sets that floor.
-        history_rows: The length of the history, or 0.
+        default_tol: Whether the user left `tol` unset, so that the precision rule decides.
+        bounded: Whether there are bounds.
+        stored: Whether x is held in the user's dtypes, so that their rounding counts.
+        history: The rows of the history, or 0.
+        by_moves: Whether each accepted move gets a row, not each step.
         progress: Whether to show a bar.
     """
 
     options: Options
     default_tol: bool
+    bounded: bool = False
     stored: bool = False
-    history_rows: int = 0
+    history: int = 0
+    by_moves: bool = False
     progress: bool = False
 
 
-class Limits(NamedTuple):
-    """The settings that can change without compiling again."""
+class Inputs(NamedTuple):
+    """All that can change without compiling again. `parts` are the start, in the work dtype."""
 
-    tol: Any
-    max_steps: Any
-    seed: Any
+    parts: list[Any]
+    operands: list[Any]
+    bounds: Bounds | None
+    limits: Limits
+    memory: Memory
 
 
 class Run(NamedTuple):
-    """A finished or paused solve. Parameters in `result` are lists of leaves in the work dtype."""
+    """A finished or paused solve. Trees in `result` are lists of parts, or of aux leaves."""
 
     result: Result
     memory: Memory
@@ -61,90 +73,113 @@ class Run(NamedTuple):
 
 
 class Solver:
-    """The loop, compiled for one function. Get one from `Solver.of`."""
+    """Get one from `solver_for`."""
 
-    def __init__(self, traced: Traced, spec: Spec) -> None:
-        self.traced, self.spec = traced, spec
-        self.curvature = _choose_curvature(traced, spec.options)
-        with jax.ensure_compile_time_eval():
-            memory = Memory.initial(spec.options, traced.layout.dtype, spec.history_rows)
-            self.initial: Memory = jax.tree.map(jnp.asarray, memory)
-        self._nested = jax.jit(self._run)
-        self._outermost = jax.jit(self._run, compiler_options=_compiler_options())
+    def __init__(self, function: Function, spec: Spec) -> None:
+        self.function, self.spec, self.layout = function, spec, function.layout
+        self.complete = choices.is_complete(self.layout, spec.options)
+        self.flat = self.complete or jax.device_count() == 1
+        """Whether to join the parts, which is faster but would gather sharded parameters."""
         self.bar = Bar() if spec.progress else None
-        self.stride = 1  # steps between pauses, as `pacing` last found
+        self.whole = jax.jit(self._whole)
+        self.inverse: Any = None  # for `inverse`
+        self.stages: dict[Any, Any] = {}  # for `staged`, by device
+        self._derivatives: Derivatives | None = None
 
-    @classmethod
-    def of(cls, traced: Traced, spec: Spec) -> "Solver":
-        if spec not in traced.solvers:
-            traced.solvers[spec] = cls(traced, spec)
-        return traced.solvers[spec]
+    def derivatives(self, x: Vector, operands: list[Any]) -> Derivatives:
+        if self._derivatives is None:
+            function, unpack = self.function, self.layout.unpack
+            self._derivatives = autodiff.choose(
+                lambda x, operands: function.evaluate(unpack(x), operands), x, operands
+            )
+        return self._derivatives
 
-    @property
-    def flat(self) -> bool:
-        """Whether to join the leaves, which is faster but would gather sharded parameters."""
-        return self.curvature.exact or jax.device_count() == 1
+    def objective(self, x: Vector, operands: list[Any], bounds: Bounds | None = None) -> Objective:
+        region = Region() if bounds is None else Box(*map(self.pack, bounds))
+        return Objective(self.derivatives(x, operands), operands, region)
 
-    def run(
-        self, leaves: list[Any], operands: list[Any], limits: Limits, memory: Memory, pause: Any
-    ) -> Run:
-        """Continue from `leaves` and `memory`, to the end or to a pause after `pause` steps."""
-        compiled = self._nested if transformed() else self._outermost
-        return compiled(leaves, operands, limits, memory, pause)
+    def curvature(self, objective: Objective) -> Curvature:
+        return choices.curvature(self.function, self.spec.options, objective.exact)
 
-    def _run(
-        self, leaves: list[Array], operands: list[Any], limits: Limits, memory: Memory, pause: Any
-    ) -> Run:
-        traced, spec, layout = self.traced, self.spec, self.traced.layout
-        stored = [float(jnp.finfo(dtype).eps) for dtype in layout.dtypes if spec.stored]
-        x_eps = max([traced.eps, *stored])
-        problem = Problem(
-            objective=traced.objective(operands),
-            curvature=self.curvature,
+    def pack(self, parts: list[Any]) -> Vector:
+        return self.layout.pack(parts, self.flat)
+
+    def problem(self, inputs: Inputs) -> Problem:
+        spec, layout, eps = self.spec, self.layout, self.function.eps
+        objective = self.objective(self.pack(inputs.parts), inputs.operands, inputs.bounds)
+        x_eps: Any = eps
+        if spec.stored:
+            sizes = (max(eps, float(jnp.finfo(dtype).eps)) for dtype in layout.dtypes)
+            x_eps = self.pack([jnp.full(s, e, layout.dtype) for s, e in zip(layout.shapes, sizes, strict=True)])
+        return Problem(
+            objective=objective,
+            curvature=self.curvature(objective),
             options=spec.options,
-            tol=limits.tol,
-            follow_floor=spec.default_tol and x_eps > float(np.finfo(np.float64).eps),
-            eps=traced.eps,
+            limits=inputs.limits,
+            floor=spec.default_tol,
+            exact=objective.exact and choices.is_dense(layout, spec.options),
+            eps=eps,
             x_eps=x_eps,
-            max_steps=limits.max_steps,
-            seed=limits.seed,
+            store=lambda x: self.pack(layout.as_stored(layout.unpack(x))) if spec.stored else x,
             report=self.bar.report if self.bar else None,
         )
-        with matmul_precision(spec.options.precision):
-            state = loop.run(problem, layout.pack(leaves, self.flat), memory, pause)
-        if self.bar:
-            self.bar.report(state, last=True)
-        point, memory, certificate = state.point, state.memory, state.certificate
+
+    def blank(self, problem: Problem, inputs: Inputs) -> State:
+        x, spec = self.pack(inputs.parts), self.spec
+        log = None
+        if spec.history:
+            rows = jnp.zeros((spec.history, len(History._fields)), x.dtype)
+            log = Log(rows, jnp.int32(0) if spec.by_moves else None)
+        secant = choices.secant(self.function, problem, x)
+        return start.blank(problem, x, secant, log)
+
+    def begin(self, problem: Problem, blank: State, inputs: Inputs) -> State:
+        """With crossed bounds there is nowhere to evaluate f, so the solve is over."""
+        x = self.pack(inputs.parts)
+        state = start.begin(problem, blank, x, inputs.memory)
+        if inputs.bounds is None:
+            return state
+        nan = jnp.full((), jnp.nan, x.dtype)
+        refused = state._replace(
+            phase=jnp.int32(Phase.DONE),
+            status=jnp.int32(Status.INVALID),
+            point=state.point._replace(x=x, value=nan),
+        )
+        return select(are_valid(inputs.bounds), state, refused)
+
+    def summary(self, problem: Problem, state: State) -> Run:
+        """What a finished or paused state shows to the user."""
+        point, memory, unpack = state.point, state.memory, self.layout.unpack
+        grad = problem.region.projected(point.x, point.grad)
+        norm = grad.safe_norm()
+        downhill = select(jnp.isfinite(norm), -grad.over(norm), grad.zeros())
+        blank = unexamined(point.x.dtype, downhill)._replace(grad_norm=norm)
+        certificate = select(state.judged, state.certificate, blank)
+        status = jnp.where(state.phase == Phase.DONE.value, state.status, Status.RUNNING.value)
         result = Result(
-            x=layout.unpack(point.x),
+            x=unpack(point.x),
             fun=point.value,
-            grad=layout.unpack(point.grad),
+            grad=unpack(point.grad),
             aux=point.aux,
-            success=state.status == code(Status.CONVERGED),
-            status=state.status,
+            success=status == Status.CONVERGED.value,
+            status=status,
             steps=memory.steps,
             counts=Counts(*memory.counts),
-            certificate=certificate._replace(direction=layout.unpack(certificate.direction)),
-            history=None if memory.history is None else History(*memory.history.T),
+            certificate=certificate._replace(direction=unpack(certificate.direction)),
+            history=None if state.log is None else History(*state.log.rows.T),
         )
-        return Run(result, memory, state.isolated)
+        return Run(result, memory, state.isolated & state.judged)
+
+    def _whole(self, inputs: Inputs) -> Run:
+        """The solve as one `lax.while_loop`."""
+        with matmul_precision(self.spec.options.precision), varying_like(inputs):
+            problem = self.problem(inputs)
+            state = loop.solve(problem, self.begin(problem, self.blank(problem, inputs), inputs))
+            if self.bar:
+                self.bar.report(state, last=True)
+            return self.summary(problem, state)
 
 
-def _compiler_options() -> dict[str, Any] | None:
-    """On CPU, JAX 0.10's older code generator takes a third less time over this loop."""
-    if jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu":
-        return {"xla_cpu_use_fusion_emitters": False}
-    return None
-
-
-def _choose_curvature(traced: Traced, options: Options) -> Curvature:
-    n = traced.layout.size
-    if options.curvature == "dense" and n > _DENSE_LIMIT:
-        gibibytes = n * n * traced.layout.dtype.itemsize / 2**30
-        raise ValueError(
-            f"A dense Hessian in {n} variables would take {gibibytes:.1f} GiB, and the solver "
-            'holds several. Use Options(curvature="matrix_free").'
-        )
-    if options.curvature == "dense" or (options.curvature == "auto" and n <= DENSE_UP_TO):
-        return Dense(n)
-    return Krylov(n, min(n, options.krylov_size), options.theta, options.max_products, traced.eps)
+@lru_cache(_KEPT)
+def solver_for(function: Function, spec: Spec) -> Solver:
+    return Solver(function, spec)

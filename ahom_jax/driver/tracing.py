@@ -1,63 +1,149 @@
-"""Trace the user's function, check it, and turn all the arrays it uses into operands."""
+"""Trace the user's function, check it, and turn all the data that it uses into operands."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ahom_jax.core.objective import Autodiff, Objective
-from ahom_jax.core.vector import Vector
-from ahom_jax.driver.autodiff import choose_autodiff
-from ahom_jax.driver.layout import Layout, widest
+from ahom_jax.core.objective import REFUSALS
+from ahom_jax.driver import jaxprs
+from ahom_jax.driver.layout import Layout, Tree, widest
+
+_UNTRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 
 
-@dataclass(frozen=True, eq=False)
-class Traced:
-    """A function of parameter leaves and operands: its closed-over arrays, then those in args.
+class Untraceable(TypeError):  # noqa: N818
+    """The function needs the value of something that was traced."""
+
+
+@dataclass(frozen=True)
+class Function:
+    """A computation on parts and operands. Equal ones share their compiled solvers.
 
     Attributes:
-        layout: The parameters' layout.
-        jaxpr: The traced function.
-        consts: The arrays that it closed over.
-        outputs: The structure of its (value, aux).
+        layout: The parts' layout.
         eps: The relative rounding error of its arithmetic.
-        autodiff: How it can be differentiated.
-        solvers: A cache for compiled solvers, which lives as long as the user's function.
+        jaxpr: Takes the closed-over arrays, the lifted numbers, the parts and the other operands.
+        numbers: For each lifted number, its operand and its index there.
+        own: How many operands came from the function itself, not from its arguments.
+        identity: The fingerprint of all that.
     """
 
     layout: Layout
-    jaxpr: Any
-    consts: list[Any]
-    outputs: Any
     eps: float
-    autodiff: Autodiff = Autodiff()
-    solvers: dict[Hashable, Any] = field(default_factory=dict)
+    jaxpr: Any = field(compare=False)
+    numbers: tuple[tuple[int, int], ...] = field(compare=False)
+    own: int = field(compare=False)
+    identity: "_Hashed"
 
-    def evaluate(self, leaves: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, Any]:
-        split = len(self.consts)
-        flat = jax.core.eval_jaxpr(self.jaxpr, operands[:split], *leaves, *operands[split:])
-        value, aux = self.outputs.unflatten(flat)
+    def evaluate(self, parts: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, list[Any]]:
+        """The value, and the leaves of the auxiliary output."""
+        consts = operands[: self.own - len({row for row, _ in self.numbers})]
+        numbers = [operands[row][index] for row, index in self.numbers]
+        value, *aux = jax.core.eval_jaxpr(self.jaxpr, (), *consts, *numbers, *parts, *operands[self.own :])
         return jnp.asarray(value, self.layout.dtype), aux
 
-    def objective(self, operands: Sequence[Any]) -> Objective:
-        return Objective(lambda x: self.evaluate(self.layout.unpack(x), operands), self.autodiff)
+
+class _Hashed:
+    """A large key whose hash is taken once."""
+
+    def __init__(self, key: Hashable) -> None:
+        self._key, self._hash = key, hash(key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: Any) -> bool:
+        if self._key is not other._key and self._key == other._key:
+            other._key = self._key  # so the next comparison is immediate
+        return self._key is other._key
 
 
-def trace_new(
-    call: Callable[..., Any], leaves: list[Any], treedef: Any, arrays: list[Any], has_aux: bool
+class Traced(NamedTuple):
+    """A `function`, the operands that it brings along, and the structure of its aux."""
+
+    function: Function
+    consts: list[Any]
+    aux: Any
+
+
+def trace(
+    call: Callable[..., Any], tree: Tree, parts: list[Any], inputs: Any, has_aux: bool
 ) -> Traced:
-    """Trace `call(x, arrays)`, and find out how it can be differentiated."""
-    traced = _trace_wide(lambda *inputs: _checked(call(*inputs), has_aux), leaves, treedef, arrays)
+    """Trace `call(x, arrays)`, where `inputs` are the fixed leaves of x and those arrays."""
 
-    def build(autodiff: Autodiff, inputs: Any) -> tuple[Objective, Vector]:
-        return replace(traced, autodiff=autodiff).objective(inputs[1]), Vector(tuple(inputs[0]))
+    def attempt(layout: Layout, rounded: bool) -> Traced:
+        def flat(parts: list[Array], inputs: Any) -> tuple[Array, Any]:
+            x = tree.join(layout.round(parts) if rounded else parts, inputs[0])
+            return _checked(call(x, inputs[1]), has_aux)
 
-    inputs = traced.layout.widen(leaves), [*traced.consts, *arrays]
-    return replace(traced, autodiff=choose_autodiff(traced.jaxpr, build, inputs))
+        try:
+            closed, shapes = jax.make_jaxpr(flat, return_shape=True)(layout.widen(parts), inputs)
+        except _UNTRACEABLE as error:
+            raise Untraceable(
+                "JAX cannot trace the function: it calls NumPy or math on its argument, or "
+                "branches on a value. Use jax.numpy in place of numpy and math, and jnp.where "
+                "in place of `if`."
+            ) from error
+        # Work in the widest dtype of the parameters and of the value.
+        value = closed.out_avals[0]
+        used = [layout.dtype, *(layout.dtypes if rounded else ())]
+        if jnp.issubdtype(value.dtype, jnp.floating) and not value.weak_type:
+            used.append(value.dtype)
+        if widest(used) != layout.dtype:
+            return attempt(replace(layout, dtype=widest(used)), rounded)
+        eps = max(float(jnp.finfo(dtype).eps) for dtype in used)
+        function, consts = _function(closed, layout, eps, layout.widen(parts), jax.tree.leaves(inputs))
+        return Traced(function, consts, jax.tree.structure(shapes[1]))
+
+    dtypes = tuple(part.dtype for part in parts)
+    layout = Layout(tuple(part.shape for part in parts), dtypes, widest(dtypes))
+    try:
+        return attempt(layout, rounded=False)
+    except (TypeError, AttributeError) as error:
+        if all(dtype == jax.dtypes.canonicalize_dtype(float) for dtype in dtypes):
+            _hint_at_lists(error, tree.join(parts, inputs[0]))
+            raise
+    return attempt(layout, rounded=True)  # the function may insist on the leaves' own dtypes
+
+
+def _function(
+    closed: Any, layout: Layout, eps: float, parts: list[Any], inputs: list[Any]
+) -> tuple[Function, list[Any]]:
+    """The computation with no data left in it, and that data."""
+    _refuse_collectives(closed.jaxpr)
+    jaxpr, values = jaxprs.without_data(closed)
+    consts, numbers = list(closed.consts), [(0, 0)] * len(values)
+    for dtype in dict.fromkeys(value.dtype for value in values):
+        indices = [i for i, value in enumerate(values) if value.dtype == dtype]
+        for position, index in enumerate(indices):
+            numbers[index] = len(consts), position
+        consts.append(np.array([values[i] for i in indices]))
+    identity = _Hashed(jaxprs.fingerprint(jaxpr))
+    function = Function(layout, eps, jaxpr, tuple(numbers), len(consts), identity)
+    if jaxprs.has_custom_rules(jaxpr):
+        function = replace(function, identity=_Hashed((identity, _rules(function, parts, [*consts, *inputs]))))
+    return function, consts
+
+
+def _rules(function: Function, parts: list[Any], operands: list[Any]) -> Hashable:
+    """Custom derivative rules are Python functions, which are known only by what they give."""
+    try:
+        gradient = jax.grad(lambda parts, operands: function.evaluate(parts, operands)[0])
+        return jaxprs.token(jax.make_jaxpr(gradient)(parts, operands))
+    except REFUSALS:
+        pass
+    try:
+        tangent = lambda parts, operands: jax.jvp(  # noqa: E731
+            lambda parts: function.evaluate(parts, operands)[0], (parts,), (parts,)
+        )
+        return jaxprs.token(jax.make_jaxpr(tangent)(parts, operands))
+    except REFUSALS:
+        return object()
 
 
 def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
@@ -78,46 +164,22 @@ def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
     return jnp.reshape(jnp.asarray(value), ()), aux
 
 
-def _trace_wide(call: Callable[..., Any], leaves: list[Any], treedef: Any, arrays: list) -> Traced:
-    """Trace in the widest dtype of the parameters and of the value, float32 at least."""
-
-    def attempt(layout: Layout, rounded: bool) -> Traced:
-        def flat(leaves: list[Array], arrays: list[Any]) -> tuple[Array, Any]:
-            return call(treedef.unflatten(layout.round(leaves) if rounded else leaves), arrays)
-
-        try:
-            closed, shapes = jax.make_jaxpr(flat, return_shape=True)(layout.widen(leaves), arrays)
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+def _refuse_collectives(jaxpr: Any) -> None:
+    """Each device would see only its own share of the gradient, and leave the loop in its own time."""
+    names = {e.name for e in jaxpr.effects if type(e).__name__ == "NamedAxisEffect"}
+    for eqn in jaxprs.equations(jaxpr):
+        axes = eqn.params.get("axes", eqn.params.get("axis_name", ()))
+        shared = names & set(axes if isinstance(axes, tuple) else (axes,))
+        if shared and eqn.primitive.name not in ("axis_index", "pvary"):
             raise TypeError(
-                "JAX cannot trace the function: it calls NumPy or math on its argument, or "
-                "branches on a value. Use jax.numpy in place of numpy and math, and jnp.where "
-                "in place of `if`."
-            ) from error
-        value = closed.out_avals[0]
-        used = [layout.dtype, *(layout.dtypes if rounded else ())]
-        if jnp.issubdtype(value.dtype, jnp.floating) and not value.weak_type:
-            used.append(value.dtype)
-        if widest(used) != layout.dtype:
-            return attempt(replace(layout, dtype=widest(used)), rounded)
-        eps = max(float(jnp.finfo(dtype).eps) for dtype in used)
-        with jax.ensure_compile_time_eval():
-            consts = [c if isinstance(c, Array) else jnp.asarray(c) for c in closed.consts]
-        return Traced(layout, closed.jaxpr, consts, jax.tree.structure(shapes), eps)
-
-    dtypes = tuple(leaf.dtype for leaf in leaves)
-    layout = Layout(treedef, tuple(leaf.shape for leaf in leaves), dtypes, widest(dtypes))
-    try:
-        return attempt(layout, rounded=False)
-    except (TypeError, AttributeError) as error:
-        if all(dtype == jax.dtypes.canonicalize_dtype(float) for dtype in dtypes):
-            _hint_at_lists(error, treedef, leaves)
-            raise
-    return attempt(layout, rounded=True)  # the function may insist on the leaves' own dtypes
+                f"The function uses {eqn.primitive.name} over the axis {shared.pop()!r} of a map "
+                "around the solver. For one joint problem, call the solver outside pmap, vmap or "
+                "shard_map: pass sharded arrays in args, or put the map inside the function."
+            )
 
 
-def _hint_at_lists(error: Exception, treedef: Any, leaves: list[Any]) -> None:
-    x = treedef.unflatten(leaves)
-    if isinstance(x, list | tuple) and not any(leaf.ndim for leaf in leaves):
+def _hint_at_lists(error: Exception, x: Any) -> None:
+    if isinstance(x, list | tuple) and not any(map(np.ndim, jax.tree.leaves(x))):
         raise TypeError(
             f"The function failed on a {type(x).__name__} of scalars ({error}). If x0 is meant "
             "as a vector, pass jnp.array(x0, dtype=float)."

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.control import select
+from ahom_jax.driver.context import quiet
+from ahom_jax.driver.finish import as_trees, placeholders
 from ahom_jax.driver.job import prepare
-from ahom_jax.driver.layout import parameter_leaves, widest
-from ahom_jax.method.certificate import unexamined
-from ahom_jax.method.state import Memory, code, patience
+from ahom_jax.driver.layout import Tree, widest
+from ahom_jax.driver.solver import Run
+from ahom_jax.method.state import Memory
+from ahom_jax.method.verdict.certificate import unexamined
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Status
 
@@ -38,58 +41,47 @@ class Update(NamedTuple):
 
 
 def first_carry(x: Any, options: Options) -> Carry:
-    dtype = widest([leaf.dtype for leaf in parameter_leaves(x)[0]])
-    memory = jax.tree.map(jnp.asarray, Memory.initial(options, dtype))
-    return Carry(jnp.asarray(code(Status.RUNNING)), unexamined(dtype), memory)
+    dtype = widest([part.dtype for part in Tree.split(x)[1]])
+    with quiet():
+        memory = jax.tree.map(jnp.asarray, Memory.initial(options, dtype))
+        carry = Carry(jnp.int32(Status.RUNNING), unexamined(dtype), memory)
+    return placeholders(carry)
 
 
 def update(
-    fun: Callable[..., Any],
-    x: Any,
-    args: tuple[Any, ...],
-    memory: Memory,
-    *,
-    has_aux: bool,
-    tol: Any,
-    options: Options,
-    key: Array | None,
+    fun: Callable[..., Any], x: Any, args: tuple[Any, ...], memory: Memory, **settings: Any
 ) -> Update:
-    """Run the loop from x until it has moved, or has found that it should stay.
+    """Run the loop from x until it has taken a step, or has found that it should stay.
 
     Every derivative is computed afresh, so the function and x may change between updates. The
-    caller may also alter the move, so a point is certified only by an update that stays on it.
+    `settings` are those of `prepare`.
     """
-    solver, leaves, operands, limits = prepare(
-        fun, x, args, tol=tol, options=options, key=key, has_aux=has_aux, stored=True
-    )
-    layout, stalled = solver.traced.layout, patience(solver.curvature)
-    limits = limits._replace(max_steps=memory.steps + _STEPS_PER_UPDATE)
+    job = prepare(fun, x, args, stored=True, **settings)
+    inputs = job.inputs
+    with quiet():
+        limits = inputs.limits._replace(
+            max_steps=memory.steps + _STEPS_PER_UPDATE, pause_steps=memory.steps + 1
+        )
+        job = job._replace(inputs=inputs._replace(limits=limits, memory=_cast(memory, inputs.memory)))
+        run = job.run()
+        carry, value = _carried(run, inputs.parts, memory)
+    result = as_trees(job, run.result)
+    return Update(result.x, value, result.grad, result.aux, placeholders(carry))
 
-    # A stall may belong to an earlier function: try once more, from the first sigma.
-    resumed = _cast_like(memory, solver.initial)
-    resumed = resumed._replace(
-        sigma=jnp.where(memory.idle >= stalled, solver.initial.sigma, resumed.sigma),
-        idle=jnp.minimum(memory.idle, stalled - 1),
-    )
-    result, after, _ = solver.run(leaves, operands, limits, resumed, memory.steps + 1)
 
-    changes = map(jnp.not_equal, layout.round(result.x), layout.round(leaves))
+@jax.jit
+def _carried(run: Run, start: list[Array], before: Memory) -> tuple[Carry, Array]:
+    """The caller may alter the move, so a point is certified only by an update that stays on it."""
+    result, dtype = run.result, before.sigma.dtype
+    changes = map(jnp.not_equal, result.x, start)
     moved = jnp.stack([jnp.any(change) for change in changes]).any() & jnp.isfinite(result.fun)
-    paused = (result.status == code(Status.RUNNING)) | (result.status == code(Status.MAX_STEPS))
-    # A step that vanishes when it is rounded to the user's dtypes is a stall too.
-    lost = paused & ~moved & layout.narrow
-    after = after._replace(idle=jnp.where(lost, jnp.maximum(memory.idle + 1, 1), after.idle))
-    status = jnp.where(moved | paused, code(Status.RUNNING), result.status)
-    status = jnp.where(lost & (after.idle > stalled), code(Status.PRECISION_LIMIT), status)
-
-    dtype = memory.sigma.dtype
-    grad_norm = layout.pack(result.grad, flat=False).norm()
-    blank = unexamined(dtype)._replace(grad_norm=grad_norm.astype(dtype))
-    issued = _cast_like(result.certificate._replace(direction=None), blank)
-    carry = Carry(status, select(moved | paused, blank, issued), _cast_like(after, memory))
-    value = result.fun.astype(dtype)
-    return Update(layout.tree(result.x), value, layout.tree(result.grad), result.aux, carry)
+    going = moved | (result.status == Status.RUNNING.value) | (result.status == Status.MAX_STEPS.value)
+    blank = unexamined(dtype)._replace(grad_norm=result.certificate.grad_norm.astype(dtype))
+    issued = _cast(result.certificate._replace(direction=None), blank)
+    status = jnp.where(going, Status.RUNNING.value, result.status)
+    carry = Carry(status, select(going, blank, issued), _cast(run.memory, before))
+    return carry, result.fun.astype(dtype)
 
 
-def _cast_like(tree: Any, like: Any) -> Any:
+def _cast(tree: Any, like: Any) -> Any:
     return jax.tree.map(lambda leaf, other: jnp.asarray(leaf, other.dtype), tree, like)

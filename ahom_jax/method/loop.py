@@ -1,98 +1,267 @@
-"""The pure init/step pair, and the loop over it."""
+"""The phases and the transitions between them: the only file that decides what happens next.
 
+A phase is a pure function of the state that says why it ended. Each function here runs one and
+chooses the next. `solve` runs them all in one `lax.while_loop`; a plain call runs the same
+functions in groups, each compiled when it is first reached.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import when
-from ahom_jax.core.objective import Point
-from ahom_jax.core.vector import Vector
-from ahom_jax.method.certificate import unexamined
-from ahom_jax.method.descent import advance, expand, is_abandoned
-from ahom_jax.method.examine import abandon, examine
-from ahom_jax.method.published import examine_published
-from ahom_jax.method.shrink import shrink_start
-from ahom_jax.method.state import Memory, Problem, State, code, patience
+from ahom_jax.core.control import first, loop, select, when
+from ahom_jax.method import published
+from ahom_jax.method.descend import model, sarp, secant
+from ahom_jax.method.detour import excursion, kick, shrink
+from ahom_jax.method.examine import accs, ladder, probe, search
+from ahom_jax.method.history import record
+from ahom_jax.method.problem import Problem
+from ahom_jax.method.state import Phase, State, Why
+from ahom_jax.method.verdict import certificate, precision
 from ahom_jax.result import Status
 
-
-def run(problem: Problem, x: Vector, memory: Memory, pause: Array) -> State:
-    """Step until the solve ends, or until SARp moves x with `pause` or more steps taken."""
-    state = jax.lax.while_loop(
-        lambda state: state.running & ~_paused(problem, state, pause),
-        lambda state: step(problem, state, pause),
-        init(problem, x, memory),
-    )
-    return _record(state)
+DESCENT = Phase.MODEL, Phase.SARP, Phase.SECANT
+_STALL = 2
+"""Idle steps before an examination: one as it came, and one with a fresh metric and sigma."""
 
 
-def init(problem: Problem, x: Vector, memory: Memory) -> State:
-    """The state at x before anything is evaluated. `memory` is initial, or from a paused run."""
-    rank, nan = problem.curvature.rank, jnp.full((), jnp.nan, x.dtype)
-    aux = jax.tree.map(jnp.zeros_like, jax.eval_shape(problem.objective.evaluate, x)[1])
-    return State(
-        point=Point(x, nan, x.zeros(), nan, aux),
-        memory=memory,
-        status=jnp.asarray(code(Status.RUNNING)),
-        certificate=unexamined(x.dtype, x.zeros()),
-        isolated=jnp.bool_(False),
-        model=problem.curvature.blank(x.zeros()),
-        settled=jnp.bool_(False),
-        hasty=jnp.bool_(False),
-        stale=jnp.bool_(True),
-        owes_step=(memory.steps == 0) & problem.published,
-        norms=jnp.full(rank, -1, x.dtype) if problem.published else None,
+def _model(problem: Problem, state: State) -> State:
+    owes_step = state.ended(Why.ESCAPED) | (state.ended(Why.STARTED) & (state.memory.steps == 0))
+    state = model.build(problem, state)
+    broken, over = state.ended(Why.BROKEN), _out_of_steps(problem, state)
+    unbounded = precision.is_unbounded(problem, state)
+    examine = state.ended(Why.SETTLED) | (state.memory.idle >= _STALL) | over
+    if problem.published:
+        examine = ~owes_step | over
+    # Measuring the curvature of a large problem can cost more than the solve that ran out.
+    abandon = not problem.curvature.complete and over & (state.memory.steps > 0) & ~search.is_wanted(problem, state)
+    return _go(
+        state,
+        (state.astray, first((broken, Phase.DETOUR), otherwise=Phase.SARP)),
+        (broken & unbounded, Status.UNBOUNDED),
+        (broken, Status.NONFINITE),
+        (state.ended(Why.BLURRED), Phase.MODEL),
+        (abandon, Status.MAX_STEPS),
+        (examine, _examination(problem)),
+        otherwise=Phase.SARP,
     )
 
 
-def step(problem: Problem, state: State, pause: Array) -> State:
-    """Descend until an examination is due, then examine the point.
+def _sarp(problem: Problem, state: State) -> State:
+    state = sarp.sarp(problem, state)
+    if state.step.secant is None:
+        return _end_of_step(problem, state, moved=state.ended(Why.MOVED))
+    return _go(state, otherwise=Phase.SECANT)
 
-    Descent is an inner loop so that under `vmap` the lanes share their rare examinations.
-    """
 
-    def descending(state: State) -> Array:
-        return (state.stale | ~_due(problem, state)) & ~_paused(problem, state, pause)
+def _secant(problem: Problem, state: State) -> State:
+    moved = state.ended(Why.MOVED, Why.PAUSED)
+    state = secant.walk(problem, state)
+    return select(state.ended(Why.PAUSED), state, _end_of_step(problem, state, moved))
 
-    def descend(state: State) -> State:
-        state = _record(when(state.stale, partial(expand, problem), state))
-        if problem.report is not None:
-            problem.report(state)
-        if problem.options.shrink_start:
-            first = (state.memory.steps == 0) & (problem.max_steps > 0) & state.running
-            state = when(first & (state.point.x.norm() > 0), partial(shrink_start, problem), state)
-        return when(~state.stale & ~_due(problem, state), partial(advance, problem), state)
 
-    state = _record(jax.lax.while_loop(descending, descend, state))
-    turn = examine_published if problem.published else examine
-    abandoned = ~state.stale & is_abandoned(problem, state)
-    state = when(~state.stale & ~abandoned, partial(turn, problem), state)
-    if problem.curvature.partial:
-        state = when(abandoned, abandon, state)
+def _end_of_step(problem: Problem, state: State, moved: Array) -> State:
+    """Count an idle step, the one measure of a stall, and choose how the next step begins."""
+    step, memory, point = state.step, state.memory, state.point
+    slope = (problem.region.projected(point.x, point.grad) * state.model.unit).norm()
+    futile = ~state.ended(Why.STOOD) & ~(slope < step.slope / 2)
+    progress = precision.is_progress(problem, state, step.value, step.noise)
+    idle = first((progress, 0), (futile, memory.idle + 1), otherwise=memory.idle)
+    state = state.remember(idle=idle)
+
+    within = ~_out_of_steps(problem, state)
+    shrinks = problem.options.shrink_start and (
+        (memory.steps == 1) & state.origin.is_start & within & shrink.may_be_saturated(state)
+    )
+    onward: Any = False
+    if not problem.curvature.complete and problem.secant_steps and not problem.published:
+        onward = state.ended(Why.MOVED) & progress & within & ~state.astray
+        onward &= ~problem.curvature.is_due(memory.steps)
+        resumed = step._replace(value=point.value, slope=slope, trials=jnp.int32(0))
+        state = state.counted(stepped=onward)._replace(step=select(onward, resumed, step))
+    # Where x is unchanged, the published method keeps its model. `fit_sigma` tries afresh.
+    same = not problem.options.fit_sigma and ~moved
+    examine = (idle >= _STALL) | ~within | problem.published
+    return _go(
+        state,
+        (state.astray, Phase.DETOUR),
+        (shrinks, Phase.SHRINK),
+        (onward, Phase.SECANT),
+        (same, first((examine, _examination(problem)), otherwise=Phase.SARP)),
+        otherwise=Phase.MODEL,
+    )
+
+
+def _examination(problem: Problem) -> Phase:
+    if not problem.curvature.complete:
+        return Phase.SEARCH
+    return Phase.PUBLISHED if problem.published else Phase.PROBE
+
+
+def _search(problem: Problem, state: State) -> State:
+    following = Phase.PUBLISHED if problem.published else Phase.PROBE
+    return _go(search.search(problem, state), otherwise=following)
+
+
+def _published(problem: Problem, state: State) -> State:
+    state = published.turn(problem, state)
+    passed = state.ended(Why.SETTLED)
+    stalled = state.ended(Why.UNSETTLED) & (state.memory.idle >= _STALL)
+    state = state._replace(status=first((passed, Status.CONVERGED), otherwise=Status.RUNNING))
+    return _go(
+        state,
+        (state.ended(Why.ESCAPED), Phase.MODEL),
+        (passed | stalled | _out_of_steps(problem, state), Phase.PROBE),
+        otherwise=Phase.SARP,
+    )
+
+
+def _probe(problem: Problem, state: State) -> State:
+    state = probe.probe(problem, state)
+    # A solve that ran out far from a stationary point has order 0 whatever the ladder finds.
+    moot = _out_of_steps(problem, state) & (state.memory.steps > 0) & ~search.is_wanted(problem, state)
+    return _go(state, (state.ended(Why.SETTLED) | moot, Phase.CERTIFY), otherwise=Phase.LADDER)
+
+
+def _ladder(problem: Problem, state: State) -> State:
+    state = ladder.examine(problem, state)
+    flat = ~state.model.spectrum.definite
+    return _go(state, (state.ended(Why.ESCAPED), Phase.MODEL), (flat, Phase.ACCS), otherwise=Phase.CERTIFY)
+
+
+def _accs(problem: Problem, state: State) -> State:
+    return _go(accs.measure(problem, state), otherwise=Phase.CERTIFY)
+
+
+def _certify(problem: Problem, state: State) -> State:
+    state = (published.audit if problem.published else certificate.certify)(problem, state)
+    order, found, spectrum = state.certificate.order, state.findings, state.model.spectrum
+    over = _out_of_steps(problem, state)
+    stalled = state.memory.idle >= problem.curvature.patience
+    status = first(
+        (state.ended(Why.SETTLED), Status.CONVERGED),
+        (state.ended(Why.BLURRED), Status.RUNNING),
+        (~spectrum.finite & ((order > 0) | stalled), Status.NONFINITE),
+        ((order > 0) & ~found.searched & spectrum.convex, Status.UNCERTIFIED),
+        (over, Status.MAX_STEPS),
+        (stalled, Status.PRECISION_LIMIT),
+        otherwise=Status.RUNNING,
+    )
+    ends = status != Status.RUNNING.value
+    flat = (~spectrum.definite | found.unsettled) & spectrum.finite & (order > 0)
+    return _go(
+        state._replace(status=status),
+        (not problem.curvature.complete and state.ended(Why.BLURRED), Phase.SEARCH),
+        (_kicks(problem) and ends & flat & ~over, Phase.KICK),
+        (ends, Phase.DONE),
+        otherwise=Phase.SARP,
+    )
+
+
+def _shrink(problem: Problem, state: State) -> State:
+    state = shrink.shrink(problem, state)
+    assert state.detour is not None
+    return _go(state, (state.detour.left > 0, Phase.DETOUR), otherwise=Phase.MODEL)
+
+
+def _kick(problem: Problem, state: State) -> State:
+    return _go(kick.kick(problem, state), otherwise=Phase.DETOUR)
+
+
+def _detour(problem: Problem, state: State) -> State:
+    state = excursion.advance(problem, state)
+    stands = state.ended(Why.STOOD) & (state.status != Status.RUNNING.value)
+    return _go(state, (stands, Phase.DONE), otherwise=Phase.MODEL)
+
+
+def _kicks(problem: Problem) -> bool:
+    return problem.options.kick and problem.options.escape and problem.options.probe
+
+
+def _out_of_steps(problem: Problem, state: State) -> Array:
+    return state.memory.steps >= problem.limits.max_steps
+
+
+def _go(state: State, *cases: tuple[Any, Any], otherwise: Phase) -> State:
+    """Go to the first case that holds. One that names a `Status` ends the solve with it."""
+    phases = [(c, Phase.DONE if isinstance(to, Status) else to) for c, to in cases]
+    statuses = [(c, to if isinstance(to, Status) else state.status) for c, to in cases]
+    if any(isinstance(to, Status) for _, to in cases):
+        state = state._replace(status=first(*statuses, otherwise=state.status))
+    return state._replace(phase=first(*phases, otherwise=otherwise))
+
+
+def phases(problem: Problem) -> dict[Phase, Callable[[Problem, State], State]]:
+    """The phases that these options can reach, in the order in which they tend to follow."""
+    shrinks, kicks = problem.options.shrink_start, _kicks(problem)
+    table = {
+        Phase.MODEL: (_model, True),
+        Phase.SARP: (_sarp, True),
+        Phase.SECANT: (_secant, problem.secant_steps > 0 or shrinks or kicks),
+        Phase.SEARCH: (_search, not problem.curvature.complete),
+        Phase.PUBLISHED: (_published, problem.published),
+        Phase.PROBE: (_probe, True),
+        Phase.LADDER: (_ladder, True),
+        Phase.ACCS: (_accs, True),
+        Phase.CERTIFY: (_certify, True),
+        Phase.SHRINK: (_shrink, shrinks),
+        Phase.KICK: (_kick, kicks),
+        Phase.DETOUR: (_detour, shrinks or kicks),
+    }
+    return {phase: function for phase, (function, reachable) in table.items() if reachable}
+
+
+def is_paused(problem: Problem, state: State) -> Array:
+    """Whether to hand control back. Pausing changes no iterate."""
+    limits, memory = problem.limits, state.memory
+    between = (state.phase == Phase.MODEL.value) & state.ended(Why.MOVED, Why.SPENT) & ~state.astray
+    between |= (state.phase == Phase.SECANT.value) & (state.step.trials == 0) & (memory.steps > limits.pause_steps)
+    stepped = between & (memory.steps >= limits.pause_steps) & (state.point.value != state.origin.value)
+    return stepped | (memory.counts.gradients >= limits.pause_gradients)
+
+
+def _enter(problem: Problem, phase: Phase, state: State) -> State:
+    """Run one phase, and end the solve there if it used the last gradient."""
+    state = record(problem, phases(problem)[phase](problem, state))
+    spent = state.memory.counts.gradients >= problem.limits.max_gradients
+    spent &= (state.phase != Phase.DONE.value) & (state.phase != Phase.DETOUR.value)
+    state = _go(state, (spent & state.astray, Phase.DETOUR), (spent, Status.MAX_STEPS), otherwise=state.phase)
+    if problem.report is not None:
+        problem.report(state)
     return state
 
 
-def _paused(problem: Problem, state: State, pause: Array) -> Array:
-    steps = state.memory.steps
-    return state.stale & ~state.owes_step & (steps >= pause) & (steps < problem.max_steps)
+def run(problem: Problem, group: Sequence[Phase], state: State) -> State:
+    """Run the phases of `group` until the solve leaves them or pauses."""
 
+    def inside(state: State) -> Array:
+        member = jnp.any(state.phase == jnp.asarray(group, jnp.int32))
+        return member & ~is_paused(problem, state)
 
-def _due(problem: Problem, state: State) -> Array:
-    """Whether to examine the point now. The default waits until SARp has nothing left to do."""
-    over = ~state.running | (state.memory.steps >= problem.max_steps)
-    if problem.published:
-        return over | ~state.owes_step
-    idle = state.memory.idle >= (1 if problem.follow_floor else patience(problem.curvature))
-    return over | (~state.owes_step & (state.settled | idle))
-
-
-def _record(state: State) -> State:
-    """Write the current step into the history, if there is one."""
-    point, memory = state.point, state.memory
-    if memory.history is None:
+    def sweep(state: State) -> State:
+        if len(group) == 1:
+            return _enter(problem, group[0], state)
+        for phase in group:
+            state = when((state.phase == phase.value) & inside(state), partial(_enter, problem, phase), state)
         return state
-    escapes = memory.counts[-1].astype(point.x.dtype)
-    row = jnp.stack([point.value, point.grad_norm, memory.sigma, memory.kappa, escapes])
-    return state.remember(history=memory.history.at[memory.steps].set(row))
+
+    return loop(inside, sweep, state)
+
+
+def solve(problem: Problem, state: State) -> State:
+    """Run every phase, until the solve ends or pauses.
+
+    Descent is an inner loop, so that under `vmap` the lanes share their rare examinations.
+    """
+    reachable = list(phases(problem))
+    groups = [[p for p in reachable if p in DESCENT], *([p] for p in reachable if p not in DESCENT)]
+
+    def sweep(state: State) -> State:
+        for group in groups:
+            state = run(problem, group, state)
+        return state
+
+    return loop(lambda s: (s.phase != Phase.DONE.value) & ~is_paused(problem, s), sweep, state)

@@ -6,8 +6,38 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ahom_jax.core import draws
+from ahom_jax.core.control import repeat
 from ahom_jax.core.objective import Bilinear
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.interface import Work
+from ahom_jax.method.problem import Problem
+from ahom_jax.method.state import State
+
+_SAMPLES = 16
+"""For an estimate of chi3, which is then good to about a third."""
+_EXACT_SIZE = 64
+"""The largest subspace on which chi3 is computed exactly, from k(k+1)/2 products."""
+
+
+def measure(problem: Problem, state: State) -> State:
+    """The ACCS phase: chi3 in the user's units, for the kappa that the ladder justifies.
+
+    The paper raises kappa after each failed escape. The ladder has tried every length, so kappa
+    rises at once until only the flat eigenvalues are competitive.
+    """
+    model, found = state.model, state.findings
+    spectrum = problem.curvature.in_user_units(model.spectrum, model.free)
+    size = jnp.sum(model.spectrum.values <= model.spectrum.noise, dtype=jnp.int32)
+    # A large subspace is measured exactly only if the cubic term has shown itself there.
+    exact = size <= jnp.where(found.falls[2], _EXACT_SIZE, _EXACT_SIZE // 4)
+    norms, products = nested_norms(
+        problem.objective.third(state.point.x),
+        spectrum.vectors.map(lambda b, free: jnp.where(free[None] > 0, b, 0), model.free),
+        jnp.where(jnp.isnan(found.cubic), 0, size),
+        jnp.where(exact, 0, _SAMPLES).astype(jnp.int32),
+        problem.seed(state.memory.steps, 3),
+    )
+    return state.remember(Work(products=products)).found(chi3=norms[-1], size=size, exact=exact)
 
 
 def accs(values: Array, norms: Array, kappa: Array, beta: float) -> tuple[Array, Array]:
@@ -61,5 +91,5 @@ def nested_norms(
         return total + jnp.sum(jax.vmap(contribution)(chunk), axis=0)
 
     trips = (pairs + batch - 1) // batch
-    squares = jax.lax.fori_loop(jnp.int32(0), trips, add, jnp.zeros(rank, vectors.dtype))
+    squares = repeat(trips, add, jnp.zeros(rank, vectors.dtype))
     return jnp.sqrt(jnp.tri(rank, dtype=squares.dtype) @ squares), pairs

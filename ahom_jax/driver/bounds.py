@@ -1,0 +1,91 @@
+"""From the user's `bounds` to a lower and an upper array for each part of x."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ahom_jax.driver.layout import Layout, Tree
+
+Bounds = tuple[list[Any], list[Any]]
+
+
+def expand(bounds: Any, tree: Tree, layout: Layout) -> Bounds | None:
+    """Bounds are rounded to the dtypes of x, so that a parameter can lie exactly on one."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(
+            "bounds must be a pair (lower, upper), each None, a number or a pytree like x. "
+            "For SciPy's list of (low, high) pairs, pass tuple(np.transpose(pairs))."
+        )
+    if bounds[0] is None and bounds[1] is None:
+        return None
+    lower, upper = (
+        _side(bound, name, none, tree, layout)
+        for bound, name, none in zip(bounds, ("lower", "upper"), (-np.inf, np.inf), strict=True)
+    )
+    for path, low, high in zip(_paths(tree), lower, upper, strict=True):
+        if not any(isinstance(b, jax.core.Tracer) for b in (low, high)) and not _ordered(low, high):
+            raise ValueError(
+                f"The bounds of x{path} leave no room: each lower bound must be a number or -inf, "
+                "and at most its upper bound."
+            )
+    return layout.widen(lower), layout.widen(upper)
+
+
+def are_valid(bounds: Bounds) -> Any:
+    """Traced bounds can be checked only as the solver runs."""
+    return jnp.all(jnp.stack(list(map(_ordered, *bounds))))
+
+
+def _ordered(low: Any, high: Any) -> Any:
+    return ((low <= high) & (low < np.inf) & (high > -np.inf)).all()
+
+
+def _paths(tree: Tree) -> list[str]:
+    leaves = jax.tree.leaves_with_path(tree.structure.unflatten(tree.kinds))
+    return [jax.tree_util.keystr(path) for path, kind in leaves if kind != "f"]
+
+
+def _side(bound: Any, name: str, none: float, tree: Tree, layout: Layout) -> list[Any]:
+    entries = _spread(bound, tree.structure, name)
+    kept = [(entry, kind) for entry, kind in zip(entries, tree.kinds, strict=True) if kind != "f"]
+    parts = []
+    for (entry, kind), path, shape, dtype in zip(
+        kept, _paths(tree), layout.shapes, layout.dtypes, strict=True
+    ):
+        if isinstance(entry, list | tuple):
+            entry = [none if e is None else e for e in entry]
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(entry))
+        xp: Any = jnp if traced else np
+        try:
+            array = xp.asarray(none if entry is None else entry)
+            if kind == "c":  # a real bound applies to both halves, and a complex one to each
+                array = xp.stack([array.real, array.imag if xp.iscomplexobj(array) else array], -1)
+            with np.errstate(over="ignore"):
+                parts.append(xp.broadcast_to(array.astype(dtype), shape))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"The {name} bound of x{path} must be None, a number, or an array that "
+                f"broadcasts to its shape {shape[: len(shape) - (kind == 'c')]}."
+            ) from error
+    return parts
+
+
+def _spread(bound: Any, structure: Any, name: str) -> list[Any]:
+    """An entry of the prefix `bound` for each leaf of `structure`."""
+    if bound is None or structure.node_data() is None or jax.tree_util.all_leaves([bound]):
+        return [bound] * structure.num_leaves
+    children, outer = jax.tree.flatten(bound, is_leaf=lambda node: node is not bound)
+    sequences = isinstance(bound, list | tuple) and structure.node_data()[0] in (list, tuple)
+    if len(children) != len(structure.children()) or not (
+        sequences or outer.node_data() == structure.node_data()
+    ):
+        raise ValueError(
+            f"The {name} bounds must be a pytree prefix of x, but they have {outer} where x has "
+            f"{structure}. Use None for a part with no bound."
+        )
+    pairs = zip(children, structure.children(), strict=True)
+    return [entry for child, inner in pairs for entry in _spread(child, inner, name)]

@@ -1,0 +1,57 @@
+"""Which curvature and which secant memory suit a problem. Neither choice depends on a clock."""
+
+from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.broyden import Broyden
+from ahom_jax.curvature.dense import Dense
+from ahom_jax.curvature.interface import Curvature, Secant
+from ahom_jax.curvature.krylov import Krylov
+from ahom_jax.curvature.lbfgs import Lbfgs
+from ahom_jax.driver import jaxprs
+from ahom_jax.driver.layout import Layout
+from ahom_jax.driver.tracing import Function
+from ahom_jax.method.problem import Problem
+from ahom_jax.options import Options
+
+DENSE_UP_TO = 500
+"""Where `curvature="auto"` changes to matrix-free; see benchmarks/crossover.py."""
+_DENSE_LIMIT = 20_000
+"""A Hessian of this size takes 3 GiB."""
+_BROYDEN_UP_TO = 5000
+"""A dense secant memory of this size takes 190 MiB."""
+_PAIRS = 20
+"""The memory of L-BFGS."""
+
+
+def is_dense(layout: Layout, options: Options) -> bool:
+    if options.curvature == "dense" and layout.size > _DENSE_LIMIT:
+        gibibytes = layout.size**2 * layout.dtype.itemsize / 2**30
+        raise ValueError(
+            f"A dense Hessian in {layout.size} variables would take {gibibytes:.1f} GiB, and the "
+            'solver holds several. Use Options(curvature="matrix_free").'
+        )
+    return options.curvature == "dense" or (options.curvature == "auto" and layout.size <= DENSE_UP_TO)
+
+
+def is_complete(layout: Layout, options: Options) -> bool:
+    """A basis that would span the whole space may as well be the axes."""
+    return is_dense(layout, options) or layout.size <= options.krylov_size
+
+
+def curvature(function: Function, options: Options, exact: bool) -> Curvature:
+    """Differences of gradients keep at best two thirds of the digits, and cannot be batched."""
+    layout, eps = function.layout, function.eps if exact else function.eps ** (2 / 3)
+    if is_complete(layout, options):
+        return Dense(layout.size, eps, 128 if exact else 1, not is_dense(layout, options))
+    return Krylov(options.krylov_size, eps, options.theta, options.max_products, options.unit_free)
+
+
+def secant(function: Function, problem: Problem, x: Vector) -> Secant:
+    """A dense memory needs far fewer gradients than L-BFGS, but costs n^2 for each. It is chosen
+    where a gradient, at a few times the work of f, costs about as much."""
+    if problem.curvature.complete:
+        return Broyden.blank(x, seeded=True)
+    fits = problem.options.curvature == "auto" and x.size <= _BROYDEN_UP_TO and len(x.blocks) == 1
+    fits &= x.blocks[0].ndim == 1 and not problem.region.bounded and problem.secant_steps > 0
+    if fits and 4 * jaxprs.work(function.jaxpr) >= x.size**2:
+        return Broyden.blank(x, seeded=False)
+    return Lbfgs.blank(x, _PAIRS)

@@ -1,0 +1,1 @@
+"""Descent: a model of f, a SARp step on it, and the secant steps that follow."""

@@ -1,0 +1,1 @@
+"""Descents from other starts, which are kept only if they end lower."""

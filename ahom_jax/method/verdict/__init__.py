@@ -1,0 +1,1 @@
+"""What the arithmetic can tell apart, and the certificate that rests on it."""

@@ -1,0 +1,97 @@
+"""`covariance`: the errors of fitted parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ahom_jax.driver.inverse import inverse_hessian
+from ahom_jax.driver.job import prepare
+from ahom_jax.driver.layout import Tree
+from ahom_jax.driver.meshes import on_auto_axes
+from ahom_jax.options import Options
+from ahom_jax.result import entry_name
+
+_MOST = 5000
+"""Parameters. The matrix then takes 190 MiB, and several are held."""
+_ROWS = 50
+"""Of a printed table."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Covariance:
+    """The outcome of `covariance`, a pytree. Print it for a table.
+
+    A parameter that the data do not identify has an infinite error, and one on a bound has NaN.
+    Their covariances are NaN. If the Hessian is indefinite or not finite, everything is NaN.
+
+    Attributes:
+        matrix: The inverse Hessian, in the order of `ravel_pytree(x)`.
+        stderr: The roots of its diagonal, shaped like x.
+        x: The point.
+    """
+
+    matrix: Array
+    stderr: Any
+    x: Any
+
+    def __repr__(self) -> str:
+        if isinstance(self.matrix, jax.core.Tracer) or np.ndim(self.matrix) != 2:
+            return f"Covariance(matrix={self.matrix!r}, stderr={self.stderr!r})"
+        pairs = zip(jax.tree.leaves_with_path(self.x), jax.tree.leaves(self.stderr), strict=True)
+        rows = [
+            (entry_name(path, np.shape(leaf), i), value, error)
+            for (path, leaf), errors in pairs
+            if jax.numpy.issubdtype(errors.dtype, np.inexact)
+            for i, (value, error) in enumerate(zip(np.ravel(leaf), np.ravel(errors), strict=True))
+        ]
+        width = max(len("parameter"), *(len(name) for name, _, _ in rows))
+        lines = [f"{'parameter':{width}}  {'value':>14}  {'std. error':>12}"]
+        lines += [f"{n:{width}}  {v.item():14.7g}  {e.item():12.4g}" for n, v, e in rows[:_ROWS]]
+        lines += [f"... and {len(rows) - _ROWS} more"] * (len(rows) > _ROWS)
+        if all(np.isnan(error) for _, _, error in rows):
+            note = "No errors: the Hessian is indefinite or not finite here, or no parameter is free."
+            return "\n".join([*lines, note])
+        for title, test in ("Not identified", np.isinf), ("On a bound", np.isnan):
+            names = [name for name, _, error in rows if test(error)]
+            lines += [f"{title}: {', '.join(names[:_ROWS])}"] * bool(names)
+        return "\n".join(lines)
+
+
+def covariance(
+    fun: Callable[..., Any], x: Any, args: Any = (), *, bounds: tuple[Any, Any] | None = None
+) -> Covariance:
+    """The inverse Hessian of a negative log-likelihood at its minimiser `x`, and standard errors.
+
+    For a sum of m squares with n parameters, multiply the matrix by 2 f / (m - n).
+
+    Args:
+        fun, args, bounds: As for `minimize`.
+        x: The fitted parameters, at most 5,000.
+
+    Example:
+        >>> import jax.numpy as jnp, ahom_jax
+        >>> def fun(mean, data):
+        ...     return jnp.sum((data - mean) ** 2) / 2
+        >>> float(ahom_jax.covariance(fun, 2.5, jnp.array([1.0, 2.0, 3.0, 4.0])).stderr)
+        0.5
+    """
+    size = sum(part.size for part in Tree.split(x)[1])
+    if size > _MOST:
+        raise ValueError(
+            f"covariance forms a dense matrix, so it takes at most {_MOST} parameters, not {size}. "
+            "Pass the ones of interest as x and the rest in args, which treats the rest as known."
+        )
+
+    def invert(x: Any, rest: tuple[Any, Any]) -> Covariance:
+        job = prepare(fun, x, rest[0], options=Options(curvature="dense"), bounds=rest[1])
+        rounded, parts = job.solver.layout.round, job.inputs.parts
+        matrix, errors = inverse_hessian(job, parts)
+        stderr = job.tree.join_tangent(rounded(errors), job.fixed)
+        return Covariance(matrix, stderr, job.tree.join(rounded(parts), job.fixed))
+
+    return on_auto_axes(invert, x, (args, bounds))

@@ -242,13 +242,20 @@ def entry_name(path: Any, shape: tuple[int, ...], index: int) -> str:
 
 def largest_entry(tree: Any) -> str:
     """The name of the entry that is largest in size."""
-    leaves = [(p, np.abs(np.asarray(a) * 1.0)) for p, a in jax.tree.leaves_with_path(tree) if _is_number(a)]
+    leaves = [
+        (p, np.abs(np.asarray(a) * 1.0))
+        for p, a in jax.tree.leaves_with_path(tree)
+        if _is_number(a)
+    ]
     path, sizes = max(leaves, key=lambda item: np.max(item[1], initial=-1))
     return entry_name(path, sizes.shape, int(np.argmax(sizes)))
 
 
 def _is_number(leaf: Any) -> bool:
-    return isinstance(getattr(leaf, "dtype", np.dtype(bool)), np.dtype) and np.asarray(leaf).dtype.kind != "u"
+    return (
+        isinstance(getattr(leaf, "dtype", np.dtype(bool)), np.dtype)
+        and np.asarray(leaf).dtype.kind != "u"
+    )
 
 
 def _is_single(value: Any) -> bool:

@@ -102,7 +102,9 @@ def certify(
     probing = replace(checked_options(options), probe=True)
 
     def judge(x: Any, rest: tuple[Any, Any]) -> Certificate:
-        job = prepare(fun, x, rest[0], tol=tol, options=probing, key=key, bounds=rest[1], stored=True)
+        job = prepare(
+            fun, x, rest[0], tol=tol, options=probing, key=key, bounds=rest[1], stored=True
+        )
         return as_trees(job, job.run().result).certificate
 
     return on_auto_axes(judge, x, (args, bounds))

@@ -54,7 +54,9 @@ class Covariance:
         lines += [f"{n:{width}}  {v.item():14.7g}  {e.item():12.4g}" for n, v, e in rows[:_ROWS]]
         lines += [f"... and {len(rows) - _ROWS} more"] * (len(rows) > _ROWS)
         if all(np.isnan(error) for _, _, error in rows):
-            note = "No errors: the Hessian is indefinite or not finite here, or no parameter is free."
+            note = (
+                "No errors: the Hessian is indefinite or not finite here, or no parameter is free."
+            )
             return "\n".join([*lines, note])
         for title, test in ("Not identified", np.isinf), ("On a bound", np.isnan):
             names = [name for name, _, error in rows if test(error)]

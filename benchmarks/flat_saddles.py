@@ -80,7 +80,9 @@ def _forward(layers: Any, activation: Callable[[Array], Array], inputs: Array) -
     return outputs
 
 
-def _regression(layers: Any, activation: Callable[[Array], Array], inputs: Array, targets: Array) -> Array:
+def _regression(
+    layers: Any, activation: Callable[[Array], Array], inputs: Array, targets: Array
+) -> Array:
     return jnp.mean((_forward(layers, activation, inputs) - targets) ** 2)
 
 

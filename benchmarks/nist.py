@@ -87,12 +87,20 @@ def run(problem: Regression, method: str, start: int, dtype: Any, seed: int | No
     """With a `seed`, each parameter and f are rescaled by random powers of ten."""
     units, weight = np.ones(len(problem.certified)), 1.0
     if seed is not None:
-        rng, most = np.random.default_rng([seed, start, len(problem.y)]), 6 if dtype == np.float64 else 3
-        units, weight = 10.0 ** rng.integers(-most, most + 1, len(units)), 10.0 ** rng.integers(-2 * most, 2 * most + 1)
+        rng, most = (
+            np.random.default_rng([seed, start, len(problem.y)]),
+            6 if dtype == np.float64 else 3,
+        )
+        units, weight = (
+            10.0 ** rng.integers(-most, most + 1, len(units)),
+            10.0 ** rng.integers(-2 * most, 2 * most + 1),
+        )
     with jax.enable_x64(dtype == np.float64), np.errstate(all="ignore"):
         args = tuple(jnp.asarray(a, dtype) for a in (problem.x, problem.y, units, weight))
         try:
-            b, success = METHODS[method](problem.model, (problem.starts[start] / units).astype(dtype), args)
+            b, success = METHODS[method](
+                problem.model, (problem.starts[start] / units).astype(dtype), args
+            )
         except (ValueError, np.linalg.LinAlgError):  # SciPy raises when it meets a NaN
             if method == "AHOM":
                 raise
@@ -121,7 +129,9 @@ def main() -> None:
                 for method in settings.methods:
                     runs = results.setdefault((precision, seed, method), {})
                     for start in 0, 1:
-                        runs[f"{name}/{start + 1}"] = run(problem, method, start, np.dtype(precision), seed)
+                        runs[f"{name}/{start + 1}"] = run(
+                            problem, method, start, np.dtype(precision), seed
+                        )
     rows = [
         {
             "precision": precision,

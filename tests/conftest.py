@@ -2,19 +2,24 @@ import os
 from importlib.metadata import version
 from pathlib import Path
 
-# The suite is almost all compilation of tiny problems, so skip LLVM's optimiser.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+# The suite is almost all compilation, so skip LLVM's optimiser. test_compilation.py also runs
+# solves in a process with the settings that users get.
+USERS_FLAGS = os.environ.setdefault("AHOM_USERS_XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))
+if "AHOM_USERS_SETTINGS" not in os.environ:
+    os.environ["XLA_FLAGS"] = USERS_FLAGS + " --xla_backend_optimization_level=0"
+    if version("jaxlib").startswith("0.10."):
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from ahom_jax import Options
 from ahom_jax.cli.libsvm import read_libsvm
+from ahom_jax.driver import choices
 
 jax.config.update("jax_enable_x64", True)
 
@@ -22,8 +27,30 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 @pytest.fixture(params=["dense", "matrix_free"])
-def options(request):
-    return Options(curvature=request.param)
+def options(request, monkeypatch):
+    """Small problems would use the axes as their basis. Here they test the Krylov code too."""
+    monkeypatch.setattr(choices, "is_complete", choices.is_dense)
+    return Options(curvature=request.param, krylov_size=24)
+
+
+@pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
+def dtype(request):
+    with jax.enable_x64(request.param == np.float64):
+        yield request.param
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each XLA compilation."""
+    seen = []
+
+    def listen(event, _, **__):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture

@@ -2,12 +2,14 @@
 
 import re
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 import oracles
+import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ahom_jax import Options, minimize
@@ -82,6 +84,24 @@ def parameters(axis_type):
         assert result.x[name].sharding.is_equivalent_to(leaf.sharding, leaf.ndim)
 
 
+def maps(_):
+    """A solve on each device gives each its answer, and a collective in the loss is refused."""
+    data, mesh = jnp.arange(4.0), jax.make_mesh((4,), ("i",), (AxisType.Auto,))
+
+    def solve(d, reduce=lambda value: value):
+        return minimize(lambda x: reduce(jnp.sum((x - d) ** 2)), jnp.zeros(1)).x
+
+    def sharded(f):
+        return jax.jit(
+            jax.shard_map(f, mesh=mesh, in_specs=PartitionSpec("i"), out_specs=PartitionSpec("i"))
+        )
+
+    for mapped in (sharded, partial(jax.pmap, axis_name="i")):
+        np.testing.assert_allclose(mapped(solve)(data).ravel(), data, atol=1e-12)
+        with pytest.raises(TypeError, match="outside pmap"):
+            mapped(partial(solve, reduce=partial(jax.lax.pmean, axis_name="i")))(data)
+
+
 def process(address, index):
     jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
     place = placer("Auto")
@@ -92,5 +112,5 @@ def process(address, index):
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (data, adapter, parameters, process)}
+    jobs = {job.__name__: job for job in (data, adapter, parameters, maps, process)}
     jobs[sys.argv[1]](*sys.argv[2:])

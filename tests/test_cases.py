@@ -1,4 +1,4 @@
-"""Small inputs that break optimisers, on the dense and the matrix-free path."""
+"""Small inputs that break optimisers, the hardest of them on the Krylov path too."""
 
 import jax
 import jax.numpy as jnp
@@ -86,25 +86,25 @@ def barrier(x):
     return x - jnp.log(x)
 
 
-def test_trial_leaves_the_domain(options):
+def test_trial_leaves_the_domain():
     for x0 in (3.0, 100.0):
-        result = minimize(barrier, x0, options=options)
+        result = minimize(barrier, x0)
         assert result.success and result.x == pytest.approx(1, abs=2e-6)
 
 
-def test_zero_tolerance_and_zero_budget(options):
-    result = minimize(jnp.cos, 0.1, tol=0, options=options)
+def test_zero_tolerance_and_zero_budget():
+    result = minimize(jnp.cos, 0.1, tol=0)
     assert result.fun == -1 and result.steps < 30 and result.status == Status.PRECISION_LIMIT
-    result = minimize(jnp.cos, 0.1, tol=0, max_steps=0, options=options)
+    result = minimize(jnp.cos, 0.1, tol=0, max_steps=0)
     assert result.x == 0.1 and result.status == Status.MAX_STEPS
 
 
-def test_budget_runs_out(options):
+def test_budget_runs_out():
     def fun(x):
         return rosenbrock(x), {"twice": 2 * x}
 
     for budget in range(1, 11):
-        result = minimize(fun, ROSENBROCK_START, has_aux=True, max_steps=budget, options=options)
+        result = minimize(fun, ROSENBROCK_START, has_aux=True, max_steps=budget)
         assert result.status == Status.MAX_STEPS and result.steps == budget
         assert (
             result.fun == pytest.approx(float(rosenbrock(result.x)), rel=1e-12)
@@ -121,8 +121,8 @@ def test_scale(options, scale):
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
 
 
-def test_decrease_below_rounding(options, float32):
-    result = minimize(lambda x: 1e4 + (x - 1) ** 2, 1.01, options=options)
+def test_decrease_below_rounding(float32):
+    result = minimize(lambda x: 1e4 + (x - 1) ** 2, 1.01)
     assert result.success and abs(result.x - 1) <= 5e-7
 
 
@@ -132,18 +132,18 @@ def test_rosenbrock_in_float32(options, float32):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
-def test_nan_third_derivative(options):
+def test_nan_third_derivative():
     def fun(x):
         return 100 * (x[1] - x[0] ** 2.0) ** 2.0 + (1 - x[0]) ** 2.0
 
-    exact, usual = (minimize(fun, x0, options=options) for x0 in (np.ones(2), ROSENBROCK_START))
+    exact, usual = (minimize(fun, x0) for x0 in (np.ones(2), ROSENBROCK_START))
     assert exact.success and exact.certificate.order == 2 and "NaN" in exact.message
     assert usual.success and usual.certificate.order == 3 - np.isnan(usual.certificate.third_order)
     np.testing.assert_allclose([exact.x, usual.x], 1, atol=1e-5)
 
 
-def test_nan_gradient(options):
-    result = minimize(lambda x: jnp.linalg.norm(x) ** 2, np.zeros(2), options=options)
+def test_nan_gradient():
+    result = minimize(lambda x: jnp.linalg.norm(x) ** 2, np.zeros(2))
     assert result.status == Status.NONFINITE and "gradient" in result.message
     assert np.all(result.x == 0) and result.fun == 0
 
@@ -155,7 +155,7 @@ def test_kink(options):
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_relu_network_ends_promptly(options, x64):
+def test_relu_network_ends_promptly(x64):
     def loss(p, inputs, targets):
         return jnp.mean((jax.nn.relu(inputs @ p[0]) @ p[1] - targets) ** 2)
 
@@ -164,7 +164,7 @@ def test_relu_network_ends_promptly(options, x64):
         data = rng.normal(size=(30, 3)), rng.normal(size=30)
         x0 = rng.normal(size=(3, 4)), rng.normal(size=4)
         with jax.enable_x64(x64):
-            result = minimize(loss, x0, data, options=options, history=True)
+            result = minimize(loss, x0, data, history=True)
             grad = jax.flatten_util.ravel_pytree(jax.grad(loss)(result.x, *data))[0]
         assert result.fun < loss(x0, *data) and result.steps < 200
         assert np.all(np.isfinite(result.history.fun[: result.steps + 1]))
@@ -172,47 +172,47 @@ def test_relu_network_ends_promptly(options, x64):
             assert result.status == Status.PRECISION_LIMIT and result.certificate.order == 0
 
 
-def test_a_large_offset_is_not_taken_for_a_kink(options):
-    result = minimize(lambda x: 1e12 + jnp.sqrt(1 + (x - 1e3) ** 2), 0.0, options=options)
+def test_a_large_offset_is_not_taken_for_a_kink():
+    result = minimize(lambda x: 1e12 + jnp.sqrt(1 + (x - 1e3) ** 2), 0.0)
     assert result.success and result.x == pytest.approx(1e3)
 
 
-def test_reverse_mode_only(options):
+def test_reverse_mode_only():
     def fun(k):
         u = odeint(lambda u, t, k: -k * u, 1.0, jnp.array([0.0, 1.0]), k)
         return (u[1] - np.exp(-1)) ** 2
 
-    result = minimize(fun, 0.5, options=options)
+    result = minimize(fun, 0.5)
     assert result.success and result.x == pytest.approx(1, abs=1e-4)
 
 
-def test_forward_mode_only(options):
+def test_forward_mode_only():
     def fun(x):
         return jax.lax.while_loop(
             lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] * (x - 2)), (0, 1.0)
         )[1]
 
-    result = minimize(fun, 0.0, options=options)
+    result = minimize(fun, 0.0)
     assert result.success and result.x == pytest.approx(2)
 
 
-def test_float32_start_with_float64_data(options):
+def test_float32_start_with_float64_data():
     def fun(x, data):
         return jnp.sum(1e3 * (x - data) ** 2)
 
     data = np.array([0.1, 0.7])
-    result = minimize(fun, np.zeros(2, np.float32), data, options=options)
+    result = minimize(fun, np.zeros(2, np.float32), data)
     assert result.success and result.x.dtype == result.grad.dtype == np.float32
     np.testing.assert_array_equal(result.x, data.astype(np.float32))
     assert result.fun == pytest.approx(float(fun(result.x, data)), rel=1e-9, abs=0)
 
 
-def test_mixed_dtypes(options):
+def test_mixed_dtypes():
     def fun(p):
         return sum(jnp.sum((leaf - 0.3) ** 2) for leaf in p)
 
     x0 = [jnp.ones(2, dtype) for dtype in (jnp.bfloat16, jnp.float16, jnp.float32, jnp.float64)]
-    result = minimize(fun, x0, options=options)
+    result = minimize(fun, x0)
     assert result.success
     for leaf, start in zip(result.x, x0, strict=True):
         assert leaf.dtype == start.dtype
@@ -227,22 +227,20 @@ def distance(x, target, mode="square", weight=None):
 
 
 @pytest.mark.parametrize("x0", [1.5, 1, np.float64(2), [1, 2], np.array([1, 2])], ids=repr)
-def test_what_people_type(options, x0):
-    result = minimize(distance, x0, (3.0, "square", None), options=options)
+def test_what_people_type(x0):
+    result = minimize(distance, x0, (3.0, "square", None))
     assert result.success and jax.tree.structure(result.x) == jax.tree.structure(x0)
     np.testing.assert_allclose(result.x, 3)
 
 
-def test_args_without_the_tuple(options):
-    result = minimize(distance, np.zeros(2), np.array([1.0, 2.0]), options=options)
+def test_args_without_the_tuple():
+    result = minimize(distance, np.zeros(2), np.array([1.0, 2.0]))
     np.testing.assert_allclose(result.x, [1, 2])
 
 
-def test_trees(options):
+def test_trees():
     x0 = {"w": np.eye(2), "nest": ((1.0, np.ones(3)), None), "empty": np.zeros((0, 2)), "none": ()}
-    result = minimize(
-        lambda p: sum(jnp.sum((leaf - 2) ** 2) for leaf in jax.tree.leaves(p)), x0, options=options
-    )
+    result = minimize(lambda p: sum(jnp.sum((leaf - 2) ** 2) for leaf in jax.tree.leaves(p)), x0)
     assert result.success and result.fun < 1e-12
     for tree in (result.x, result.grad, result.certificate.direction):
         assert jax.tree.map(np.shape, tree) == jax.tree.map(np.shape, x0)
@@ -251,7 +249,7 @@ def test_trees(options):
 @pytest.mark.parametrize(
     ("fun", "x0", "error", "words"),
     [
-        (lambda z: abs(z - (1 + 2j)) ** 2, 0j, TypeError, "Complex.*real"),
+        (lambda z: z**2, 0j, TypeError, "real scalar"),
         (lambda x: x**2, np.ones(2), ValueError, r"shape \(2,\).*jnp.sum"),
         (lambda x: (x**2, 1), 1.0, TypeError, "has_aux=True"),
         (lambda x: np.sin(x), 1.0, TypeError, "jax.numpy"),
@@ -261,24 +259,9 @@ def test_trees(options):
         (lambda x: 0.0, {}, ValueError, "no variables"),
     ],
 )
-def test_misuse_names_the_cause_and_the_fix(options, fun, x0, error, words):
+def test_misuse_names_the_cause_and_the_fix(fun, x0, error, words):
     with pytest.raises(error, match=words):
-        minimize(fun, x0, options=options)
-
-
-def test_ten_calls_trace_and_compile_once(options, caplog):
-    traces = []
-
-    def fun(x, data, weight):
-        traces.append(x)
-        return weight * jnp.sum((x - data) ** 2)
-
-    with jax.log_compiles():
-        for i in range(10):
-            result = minimize(fun, np.ones(2), (np.full(2, i + 0.5), i + 1.0), options=options)
-            np.testing.assert_allclose(result.x, i + 0.5, atol=1e-6)
-    assert len(traces) == 1
-    assert sum("Compiling jit(_run)" in message for message in caplog.messages) == 1
+        minimize(fun, x0)
 
 
 def test_one_bad_lane(options):

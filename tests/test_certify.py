@@ -31,20 +31,22 @@ def powers(x, weights):
 )
 def test_order_and_direction_in_one_variable(options, weights, x, order):
     weights = jnp.array(weights, float)
-    certificate = certify(powers, float(x), weights, options=options)
+    certificate = certify(powers, float(x), weights, tol=1e-6, options=options)
     assert certificate.order == order
+    # By default the slope on the way into the saddle counts too, however slight.
+    assert certify(powers, float(x), weights).order == (0 if x else order)
     assert abs(certificate.direction) == (order < 3)
     if order < 3:
         assert powers(x + 1e-3 * certificate.direction, weights) < powers(float(x), weights)
 
 
-def test_nan_derivatives_lower_the_order(options):
+def test_nan_derivatives_lower_the_order():
     def fun(x, power):
         return jnp.abs(x) ** power
 
-    orders = [int(certify(fun, 0.0, p, options=options).order) for p in (np.nan, 0.5, 1.5, 2.0)]
+    orders = [int(certify(fun, 0.0, p).order) for p in (np.nan, 0.5, 1.5, 2.0)]
     assert orders == [0, 0, 1, 2]
-    result = minimize(fun, 0.0, 1.5, options=options)
+    result = minimize(fun, 0.0, 1.5)
     assert result.status == Status.NONFINITE and "Hessian" in result.message
 
 

@@ -17,12 +17,12 @@ from ahom_jax import Options, minimize
 from ahom_jax.problems import linear_network, logistic_loss
 
 
-def test_sparse_data(options):
+def test_sparse_data():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(200, 40)) * (rng.random((200, 40)) < 0.2)
     labels = 1.0 * (rng.random(200) < 0.5)
     data = sparse.BCOO.fromdense(features), labels
-    result = minimize(logistic_loss, np.zeros(40), data, options=options)
+    result = minimize(logistic_loss, np.zeros(40), data)
     value, grad = oracles.logistic(result.x, features, labels)
     assert result.success and result.fun == pytest.approx(value) and np.linalg.norm(grad) <= 1e-6
 
@@ -73,6 +73,10 @@ def test_sharded_arrays_are_never_gathered(job, axis_type):
 
 def test_optimistix_adapter_takes_sharded_data():
     workers("adapter", 4, ["Auto"])
+
+
+def test_shard_map_and_pmap():
+    workers("maps", 4, [""])
 
 
 def test_two_processes_on_loopback():

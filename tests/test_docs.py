@@ -11,6 +11,7 @@ import pytest
 
 import ahom_jax.adapters.optax
 import ahom_jax.solve
+import ahom_jax.uncertainty
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -27,13 +28,13 @@ def test_python_blocks_run_in_order(page, float32):
         exec(compile(block, page.name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("module", [ahom_jax.solve, ahom_jax.adapters.optax])
+@pytest.mark.parametrize("module", [ahom_jax.solve, ahom_jax.uncertainty, ahom_jax.adapters.optax])
 def test_docstring_examples(module, float32):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed
 
 
-@pytest.mark.parametrize("name", ["saddles", "logistic_regression", "flax"])
+@pytest.mark.parametrize("name", ["saddles", "logistic_regression", "flax", "fitting"])
 def test_notebook_runs_and_draws(name, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")

@@ -9,17 +9,21 @@ import scipy.stats
 
 from ahom_jax import Options
 from ahom_jax.core import draws
-from ahom_jax.core.objective import Autodiff, Objective, Point
+from ahom_jax.core.box import Region
+from ahom_jax.core.objective import Autodiff, Derivatives, Objective, Point
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.broyden import Broyden
 from ahom_jax.curvature.cg import conjugate_gradients
 from ahom_jax.curvature.cubic import minimise_cubic
 from ahom_jax.curvature.dense import Dense
+from ahom_jax.curvature.equilibrate import equilibrate
+from ahom_jax.curvature.interface import Spectrum
 from ahom_jax.curvature.krylov import Krylov
 from ahom_jax.curvature.lbfgs import Lbfgs
-from ahom_jax.method.accs import accs, nested_norms
-from ahom_jax.method.atn import atn
-from ahom_jax.method.state import Problem
-from ahom_jax.method.subproblem import regularised_step
+from ahom_jax.method.descend.subproblem import regularised_step
+from ahom_jax.method.examine.accs import accs, nested_norms
+from ahom_jax.method.examine.atn import atn
+from ahom_jax.method.problem import Problem
 
 SEED = np.uint32(7)
 SPECTRA = {
@@ -42,6 +46,15 @@ def operator(matrix):
 
 def bilinear(tensor):
     return lambda u, v: vector(jnp.asarray(tensor) @ u.blocks[0] @ v.blocks[0])
+
+
+def objective_of(fun, autodiff=None):
+    return Objective(Derivatives(lambda x, _: (fun(x.blocks[0]), None), autodiff or Autodiff()))
+
+
+def spectrum_of(curvature, product, g, sigma):
+    g = vector(g)
+    return curvature.spectrum(curvature.form(product, g)[0], g.map(jnp.ones_like), g, sigma)
 
 
 def random_polynomial(seed, n):
@@ -77,9 +90,9 @@ def test_derivatives_match_closed_forms_in_every_mode(mode):
     terms = random_polynomial(0, 4)
     x, u, v = np.random.default_rng(1).normal(size=(3, 4))
     g, hessian, tensor = oracles.polynomial_derivatives(x, *terms)
-    objective = Objective(lambda y: (oracles.polynomial(y.blocks[0], *terms), None), Autodiff(mode))
+    objective = objective_of(lambda y: oracles.polynomial(y, *terms), Autodiff(mode))
     point, product = objective.linearize(vector(x))
-    third = objective.third(vector(x), vector(u), vector(v))
+    third = objective.third(vector(x))(vector(u), vector(v))
     np.testing.assert_allclose(point.grad.blocks[0], g, rtol=1e-12)
     np.testing.assert_allclose(product(vector(u)).blocks[0], hessian @ u, rtol=1e-12)
     np.testing.assert_allclose(third.blocks[0], tensor @ u @ v, rtol=1e-12)
@@ -87,7 +100,7 @@ def test_derivatives_match_closed_forms_in_every_mode(mode):
 
 @pytest.mark.parametrize("n", [1, 2, 3, 131])
 def test_dense_model_is_the_eigendecomposition(n):
-    model = jax.jit(lambda m: Dense(n).model(operator(m), vector(np.zeros(n)), 1.0)[0])
+    model = jax.jit(lambda m: spectrum_of(Dense(n, 2e-16), operator(m), np.zeros(n), 1.0)[0])
     rng = np.random.default_rng(n)
     rotated = [oracles.with_spectrum(rng, rng.normal(size=n)) for _ in range(8)]
     for matrix in [*rotated, np.eye(n), np.ones((n, n)), np.diag(np.arange(n, 0.0, -1))]:
@@ -99,8 +112,8 @@ def test_dense_model_is_the_eigendecomposition(n):
 
 def test_lanczos_meets_the_step_condition_early_and_survives_breakdown():
     n, theta, sigma = 200, 1e-3, 1.0
-    krylov = Krylov(n, 32, theta, 1000, 2e-16)
-    model = jax.jit(lambda m, g: krylov.model(operator(m), vector(g), jnp.array(sigma)))
+    krylov = Krylov(32, 2e-16, theta, 1000, False)
+    model = jax.jit(lambda m, g: spectrum_of(krylov, operator(m), g, jnp.array(sigma)))
     rng = np.random.default_rng(0)
     spread, clustered = np.linspace(-1, 10, n), np.repeat([1.0, 3.0], n // 2)
     for values, size, most in [
@@ -120,8 +133,8 @@ def test_lanczos_meets_the_step_condition_early_and_survives_breakdown():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_lanczos_stays_orthonormal_as_outliers_converge(dtype):
     n, eps = 300, np.finfo(dtype).eps
-    krylov = Krylov(n, 32, 1e-30, 1000, 0.0)
-    model = jax.jit(lambda m, g: krylov.model(operator(m), vector(g), dtype(1e-6))[0])
+    krylov = Krylov(32, 0.0, 1e-30, 1000, False)
+    model = jax.jit(lambda m, g: spectrum_of(krylov, operator(m), g, dtype(1e-6))[0])
     rng = np.random.default_rng(0)
     outliers = np.append(np.linspace(1e-3, 1, n - 3), [1e2, 1e4, 1e6])
     for values in (outliers, np.geomspace(1e-8, 1, n), np.linspace(1e-3, 1, n)):
@@ -134,33 +147,80 @@ def test_lanczos_stays_orthonormal_as_outliers_converge(dtype):
         )
 
 
+def unit_spectrum(n):
+    return Spectrum.of(jnp.ones(n), vector(np.eye(n)), jnp.bool_(True), 2e-16)
+
+
 def test_compact_lbfgs_matches_dense_updates_on_the_latest_pairs():
-    n, m, rng = 7, 3, np.random.default_rng(0)
-    xs, grads = rng.normal(size=(2, 12, n))  # so about half the curvatures are negative
-    grads[6] = grads[5]  # and one is zero
-    points = [Point(vector(x), 0, vector(g), 0, None) for x, g in zip(xs, grads, strict=True)]
-    memory, pairs = Lbfgs.empty(m, points[0], jnp.array(1.0)), []
+    n, m, rng, yes = 7, 3, np.random.default_rng(0), jnp.bool_(True)
+    hessian, unit = oracles.with_spectrum(rng, np.geomspace(1, 50, n)), rng.uniform(0.5, 2, n)
+    xs = rng.normal(size=(12, n))
+    points = [Point(vector(x), 0, vector(hessian @ x), None) for x in xs]
+    memory = Lbfgs.blank(points[0].x, m)
+    memory = memory.primed(unit_spectrum(n), 0.0, vector(unit), points[0], Region(), False)
+    learn = jax.jit(lambda memory, *ends: memory.learn(Region(), *ends, 1.0, yes, yes)[0])
     for k in range(1, len(xs)):
-        memory = jax.jit(Lbfgs.moved_to)(memory, points[k])
-        s, y = xs[k] - xs[k - 1], grads[k] - grads[k - 1]
-        pairs.append((s, y - 2 * min(0, s @ y) / (s @ s) * s))
-        latest = [(s, y) for s, y in pairs[-m:] if y.any()]
-        s, y = latest[-1]
-        inverse = (s @ y) / (y @ y) * np.eye(n)
-        for s, y in latest:
+        memory, moves = learn(memory, points[k - 1], points[k]), np.diff(xs[: k + 1], axis=0)[-m:]
+        y = hessian @ moves[-1]
+        inverse = np.diag(unit**2) * (moves[-1] @ y) / np.sum((unit * y) ** 2)
+        for s, y in zip(moves, moves @ hessian, strict=True):
             left = np.eye(n) - np.outer(s, y) / (s @ y)
             inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ y)
-        np.testing.assert_allclose(memory.direction.blocks[0], inverse @ grads[k], rtol=1e-8)
+        np.testing.assert_allclose(
+            memory.direction.blocks[0], -inverse @ hessian @ xs[k], rtol=1e-8
+        )
+
+
+def test_broyden_in_product_form_matches_the_textbook_update():
+    n, rng = 6, np.random.default_rng(0)
+    hessian, x = oracles.with_spectrum(rng, np.geomspace(0.1, 50, n)), rng.normal(size=n)
+
+    def at(x):
+        return Point(vector(x), 0, vector(hessian @ x), None)
+
+    memory = Broyden.blank(vector(x), seeded=True)
+    memory, inverse = (
+        memory.primed(unit_spectrum(n), 0.0, vector(np.ones(n)), at(x), Region(), False),
+        np.eye(n),
+    )
+    for share, accepted in zip([0.01, 2, 1, 0.3, 1], [True, False, True, True, False], strict=True):
+        s = -share * inverse @ hessian @ x
+        memory, _ = memory.learn(Region(), at(x), at(x + s), share, jnp.bool_(accepted), True)
+        x, y = x + accepted * s, hessian @ s
+        b, h = s @ np.linalg.solve(inverse, s) / (s @ y), y @ inverse @ y / (s @ y)
+        a = b * h - 1
+        rho = min(1, h * (1 - np.sqrt(a / (1 + a))))
+        theta = max((rho - 1) / a, min(1 / rho, (1 - b) / b))
+        sigma = 1 + theta * a
+        root, most = sigma ** (1 / (1 - n)), min(1, 1 / b)
+        tau = min(most * root, sigma) if theta <= 0 else most * min(root, 1 / theta)
+        hy = inverse @ y
+        v = s / (s @ y) - hy / (y @ hy)
+        kept = (
+            inverse - np.outer(hy, hy) / (y @ hy) + (1 - theta) / sigma * (y @ hy) * np.outer(v, v)
+        )
+        inverse = kept / tau + np.outer(s, s) / (s @ y)
+        np.testing.assert_allclose(memory.factor.T @ memory.factor, inverse, rtol=1e-7)
+        np.testing.assert_allclose(memory.direction.blocks[0], -inverse @ hessian @ x, rtol=1e-7)
+
+
+def test_equilibration_undoes_any_units():
+    n, rng = 200, np.random.default_rng(0)
+    hessian = oracles.with_spectrum(rng, np.linspace(1, 10, n))
+    units = 10 ** rng.uniform(-8, 8, n) * (np.arange(n) > 0)
+    stiffness, _ = equilibrate(operator(hessian * np.outer(units, units)), vector(np.ones(n)), SEED)
+    ratios = np.asarray(stiffness.blocks[0])[1:] / units[1:]
+    assert stiffness.blocks[0][0] == 0 and ratios.max() / ratios.min() < 1000
 
 
 def test_conjugate_gradients_solve_or_find_negative_curvature():
     rng = np.random.default_rng(0)
     matrix, b = oracles.with_spectrum(rng, np.linspace(-0.5, 5, 40)), rng.normal(size=40)
-    solved = conjugate_gradients(operator(matrix), 1.0, vector(b), 1e-12, 200)
+    solved = conjugate_gradients(operator(matrix + np.eye(40)), vector(b), 1e-12, 200)
     assert solved.converged
     expected = np.linalg.solve(matrix + np.eye(40), b)
     np.testing.assert_allclose(solved.vector.blocks[0], expected, atol=1e-9)
-    found = conjugate_gradients(operator(matrix), 0.4, vector(b), 1e-12, 200)
+    found = conjugate_gradients(operator(matrix + 0.4 * np.eye(40)), vector(b), 1e-12, 200)
     p = found.vector.blocks[0]
     assert found.indefinite and not found.converged and p @ matrix @ p <= -0.4 * p @ p
 
@@ -195,12 +255,11 @@ def test_sampled_norm_is_unbiased_on_its_subspace():
 def test_atn_approaches_the_spectral_norm_and_ends_where_no_vector_passes(kind):
     n, largest = (4, 2 / 3**0.5) if kind == "xyz" else (500, 1.0)
     fun = (lambda x: x[0] * x[1] * x[2]) if kind == "xyz" else (lambda x: jnp.sum(x**3) / 6)
-    objective = Objective(lambda x: (fun(x.blocks[0]), None), Autodiff())
+    third = objective_of(fun).third(vector(np.zeros(n)))
     inside = (jnp.arange(n) < n - 1).astype(float)
     start = inside * np.random.default_rng(0).normal(size=n)
-    zero = vector(np.zeros(n))
     u, cubic, products = atn(
-        lambda a, b: objective.third(zero, a, b), vector(np.eye(n)), start, inside, 1.2, 40
+        lambda u: (u, inside * third(vector(u), vector(u)).blocks[0]), start, 1.2, 40
     )
     assert products == 40 and u[-1] == 0 and jnp.linalg.norm(u) == pytest.approx(1)
     assert cubic == pytest.approx(6 * fun(u)) == pytest.approx(largest, rel=1e-3)
@@ -208,15 +267,15 @@ def test_atn_approaches_the_spectral_norm_and_ends_where_no_vector_passes(kind):
 
 @pytest.mark.parametrize("order", [2, 3])
 def test_sarp_step_meets_the_papers_conditions(order):
-    n, options = 6, Options(order=order)
+    n, options = 6, Options.paper(order=order)
 
     @jax.jit
     def step(terms, sigma):
-        objective = Objective(lambda x: (oracles.polynomial(x.blocks[0], *terms), None), Autodiff())
-        problem = Problem(objective, Dense(n), options, None, False, 2e-16, 2e-16, None, SEED)
+        objective, dense = objective_of(lambda x: oracles.polynomial(x, *terms)), Dense(n, 2e-16)
+        problem = Problem(objective, dense, options, None, False, True, 2e-16, 2e-16, None)
         point, hessian = objective.linearize(vector(np.zeros(n)))
-        model, _ = Dense(n).model(hessian, point.grad, sigma)
-        s, predicted, _ = regularised_step(problem, point, model, sigma)
+        model, _ = spectrum_of(dense, hessian, point.grad.blocks[0], sigma)
+        s, predicted, _ = regularised_step(problem, point, model, vector(np.ones(n)), sigma)
         return s.blocks[0], predicted
 
     for seed in range(10):

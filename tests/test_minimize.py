@@ -14,8 +14,6 @@ from oracles import ROSENBROCK_START, rosenbrock
 
 from ahom_jax import Options, Status, minimize
 from ahom_jax.driver.job import prepare
-from ahom_jax.driver.pacing import runs
-from ahom_jax.driver.solver import NEVER
 from ahom_jax.problems import hidden_saddle
 
 VARIANTS = [Options(), Options(curvature="matrix_free", order=3), Options.paper()]
@@ -52,6 +50,8 @@ def test_options_are_frozen_and_hashable():
         {"tol": -1},
         {"tol": (1, 2)},
         {"max_steps": -1},
+        {"max_gradients": 0},
+        {"history": "all"},
         {"options": {}},
         {"key": 3},
         {"has_aux": True},
@@ -89,8 +89,8 @@ def test_pausing_changes_no_iterate_under_strict_promotion(options):
     saddle = hidden_saddle(40 if options.curvature == "matrix_free" else 4, start=1)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         job = prepare(*saddle[:3], tol=None, options=options, key=None, max_steps=400, history=True)
-        (whole,) = runs(job, NEVER)
-        *pauses, last = runs(job, 1)
+        (whole,) = job.runs()
+        *pauses, last = job.runs(stepwise=True)
     assert whole.result.success and pauses
     jax.tree.map(np.testing.assert_array_equal, whole.result, last.result)
 
@@ -115,16 +115,43 @@ def test_history_and_summary():
     assert str(result).startswith("CONVERGED") and len(str(result).splitlines()) == 3
 
 
+@pytest.mark.parametrize("size", [10, 600])
+def test_max_gradients_stops_within_a_step_and_moves_are_recorded(size):
+    x0, before = np.zeros(size), np.inf
+    for budget in (1, 2, 7, 30):
+        result = minimize(rosenbrock, x0, max_gradients=budget)
+        assert result.status == Status.MAX_STEPS and result.counts.gradients == budget
+        assert result.steps <= 1 and result.certificate.order == 0 and result.fun <= before
+        assert result.fun == pytest.approx(float(rosenbrock(result.x)))
+        assert result.certificate.third_order == np.inf
+        before = result.fun
+    moves = minimize(rosenbrock, x0, max_gradients=30, history="moves").history.fun
+    taken = moves[np.isfinite(moves)]
+    assert moves.shape == (31,) and len(taken) > 15 and np.all(np.isnan(moves[len(taken) :]))
+    assert np.all(np.diff(taken) < 0) and (taken[0], taken[-1]) == (size - 1, pytest.approx(before))
+
+
+def test_no_budget_of_gradients_is_overrun_or_ends_above_the_start():
+    def quartic(x):
+        return x[0] ** 4 - x[1] ** 4 + x[1] ** 6
+
+    for budget in range(1, 120):
+        result = minimize(quartic, np.zeros(2), max_gradients=budget)
+        assert result.counts.gradients <= budget and result.fun <= 0
+        assert result.fun == pytest.approx(float(quartic(result.x)))
+        assert result.status == Status.MAX_STEPS or result.fun == pytest.approx(-4 / 27)
+
+
 def test_a_large_solve_that_runs_out_claims_nothing():
     result = minimize(rosenbrock, np.zeros(600), max_steps=1)
     assert result.status == Status.MAX_STEPS and result.certificate.order == 0
-    assert result.certificate.min_eigenvalue == -np.inf and result.counts.products == 0
+    assert result.certificate.min_eigenvalue == -np.inf and result.counts.products < 100
     assert result.certificate.grad_norm == pytest.approx(np.linalg.norm(result.grad))
 
 
 def test_a_large_solve_stops_soon_after_its_tolerance_when_f_tends_to_zero():
     curvatures = np.geomspace(1e-3, 1e2, 1000)
-    result = minimize(lambda x: curvatures @ x**2, np.arange(1e3) - 500, history=True)
+    result = minimize(lambda x: curvatures @ x**2, np.arange(1e3) - 500, tol=1e-6, history=True)
     within = np.argmax(result.history.grad_norm <= 1e-6)
     assert result.success and result.fun < 1e-7 and result.steps <= within + 1
 

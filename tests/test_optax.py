@@ -156,3 +156,56 @@ def test_a_state_stored_in_format_1_opens_and_continues():
     for _ in range(30):
         x, state = step(x, state)
     assert state.status == Status.CONVERGED and state.count == 35
+
+
+def test_a_state_from_the_future_is_not_used():
+    optimizer, x = ahom(), jnp.asarray(ROSENBROCK_START)
+    state = optimizer.init(x)._replace(version=jnp.int32(99))
+    with pytest.raises(ValueError, match="format 99"):
+        optimizer.update(x, state, x, value_fn=rosenbrock)
+    same, after = stepper(optimizer, rosenbrock)(x, state)
+    assert after.status == Status.INVALID and after.version == 99 and np.all(same == x)
+
+
+def test_an_eager_update_sees_the_current_batch():
+    def loss(w):
+        return jnp.sum((w - batch) ** 2)
+
+    optimizer, w = ahom(), jnp.zeros(2)
+    state = optimizer.init(w)
+    for batch in (1.0, 5.0, jnp.full(2, 2.0), jnp.full(2, 3.0)):
+        for _ in range(12):
+            updates, state = optimizer.update(w, state, w, value_fn=loss)
+            w = optax.apply_updates(w, updates)
+        assert state.status == Status.CONVERGED and np.allclose(w, batch)
+
+
+def test_equal_bounds_freeze_and_masks_point_to_them():
+    def loss(p):
+        return (p["a"] + p["b"] - 3) ** 2 + (p["c"] - 1) ** 2
+
+    start = {"a": jnp.array(0.0), "b": jnp.array(0.7), "c": jnp.array(-7.3)}
+    bounds = {"a": None, "b": 0.7, "c": None}, {"a": None, "b": 0.7, "c": 0.1}
+    params, state = run(ahom(bounds=bounds), loss, start)
+    assert state.status == Status.CONVERGED and params["a"] == pytest.approx(2.3)
+    assert (params["b"], params["c"]) == (0.7, 0.1)
+    labels = {"a": "fit", "b": "keep", "c": "keep"}
+    masked = optax.masked(ahom(), {name: label == "fit" for name, label in labels.items()})
+    for hiding in masked, optax.partition({"fit": ahom(), "keep": optax.set_to_zero()}, labels):
+        with pytest.raises(TypeError, match="bounds="):
+            hiding.update(start, hiding.init(start), start, value_fn=loss)
+
+
+def test_units_and_flat_saddles_through_updates():
+    def loss(p, units):
+        x, y = p * units
+        return x**4 - y**4 + y**6
+
+    optimizer = ahom()
+    step = stepper(optimizer, loss)
+    for units in jnp.array([[1.0, 1.0], [1e4, 1e-3]]):
+        p = jnp.zeros(2)
+        state = optimizer.init(p)
+        for _ in range(60):
+            p, state = step(p, state, units=units)
+        assert state.status == Status.CONVERGED and loss(p, units) == pytest.approx(-4 / 27)

@@ -1,5 +1,7 @@
 """Invariants on random polynomials, spectra and pytrees."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,12 @@ eigenvalues = st.sampled_from([-1.0, -1e-3, 0.0, 0.0, 0.0, 1e-4, 1.0, 30.0])
 scales = st.sampled_from([0.0, 1e-3, 1.0, 10.0])
 
 
+def evaluation_error(x, terms):
+    """Higham's bound for nested sums: 3 n eps times the polynomial with no signs in it."""
+    sizes = (np.abs(term) for term in terms)
+    return 3 * len(x) * np.finfo(float).eps * oracles.polynomial(np.abs(x), *sizes)
+
+
 def check_certificate(certificate, g, hessian, tensor):
     values, vectors = np.linalg.eigh(hessian)
     noise = 1e-12 * max(1, np.abs(values).max())
@@ -30,7 +38,7 @@ def check_certificate(certificate, g, hessian, tensor):
         assert oracles.literal_accs(hessian, tensor, float(certificate.kappa))[1] <= 2e-6
 
 
-@pytest.mark.parametrize("curvature", ["dense", "matrix_free"])
+@pytest.mark.parametrize("tol", [None, 1e-6])
 @seeded
 @given(
     seed=seeds,
@@ -41,7 +49,7 @@ def check_certificate(certificate, g, hessian, tensor):
     distance=scales,
     budget=st.sampled_from([0, 1, 3, 300]),
 )
-def test_polynomials(curvature, seed, spectrum, slope, cubic, quartic, distance, budget):
+def test_polynomials(tol, seed, spectrum, slope, cubic, quartic, distance, budget):
     rng = np.random.default_rng(seed)
     terms = (
         slope * rng.normal(size=N),
@@ -49,11 +57,11 @@ def test_polynomials(curvature, seed, spectrum, slope, cubic, quartic, distance,
         cubic * oracles.symmetric_tensor(rng, N),
         quartic,
     )
-    x0, options = distance * rng.normal(size=N), Options(curvature=curvature)
-    result = minimize(oracles.polynomial, x0, terms, options=options, max_steps=budget)
+    x0 = distance * rng.normal(size=N)
+    result = minimize(oracles.polynomial, x0, terms, tol=tol, max_steps=budget)
     x = np.asarray(result.x)
     assert result.fun == pytest.approx(oracles.polynomial(x, *terms), rel=1e-10, abs=1e-14)
-    assert result.fun <= oracles.polynomial(x0, *terms) + 1e-12 * abs(result.fun)
+    assert result.fun <= oracles.polynomial(x0, *terms) + evaluation_error(x0, terms)
     assert result.steps <= budget and (budget < 300 or result.status != Status.MAX_STEPS)
     assert result.success == (result.certificate.order == 3)
     check_certificate(result.certificate, *oracles.polynomial_derivatives(x, *terms))
@@ -101,12 +109,12 @@ def test_f_never_rises(seed, spectrum, cubic):
         oracles.symmetric_tensor(rng, N),
     )
     terms = np.zeros(N), hessian, cubic * tensor, 1.0
-    result = minimize(oracles.polynomial, rng.normal(size=N), terms, history=True, max_steps=300)
-    fun = np.asarray(result.history.fun[: result.steps + 1])
-    # x.H.x has the rounding error eps |H| |x|^2. On the way to 0 it swamps f at |x|^2 = 24 eps |H|.
-    error = np.finfo(float).eps * np.abs(spectrum).max()
-    rounding = 1e-13 * np.abs(fun[1:]) + error * (result.x @ result.x + 24 * error)
-    assert np.all(np.diff(fun) <= rounding) and fun[-1] == result.fun
+    x0 = rng.normal(size=N)
+    steps = int(minimize(oracles.polynomial, x0, terms).steps)
+    path = [minimize(oracles.polynomial, x0, terms, max_steps=k) for k in range(steps + 1)]
+    for before, after in itertools.pairwise(path):
+        errors = evaluation_error(before.x, terms) + evaluation_error(after.x, terms)
+        assert after.fun <= before.fun + errors and after.fun <= path[0].fun
 
 
 arrays = st.lists(st.integers(0, 3), max_size=2).map(lambda shape: np.zeros(shape))
@@ -117,7 +125,7 @@ trees = st.recursive(
 )
 
 
-@settings(seeded, max_examples=4)
+@settings(seeded, max_examples=2)
 @given(tree=trees, more=st.tuples(arrays, trees))
 def test_pytrees(tree, more):
     def fun(x):

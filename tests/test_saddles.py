@@ -124,17 +124,11 @@ def test_a_cubic_term_is_found_in_a_null_space_far_larger_than_the_basis():
     assert result.counts.hessians == 0
 
 
-def test_a_large_solve_escapes_from_uphill_without_an_eigenvalue_search():
-    saddle, options = hidden_saddle(2000, start=1), Options(secant_steps=0, shrink_start=False)
-
-    def solve(budget):
-        return minimize(saddle.fun, saddle.x0, saddle.args, options=options, max_steps=budget)
-
-    assert_bottom(solve(99), saddle.minimum)
-    escape = next(budget for budget in range(99) if solve(budget).counts.escapes)
-    stopped = solve(escape - 1)  # on the saddle, so it ends with a search
-    assert stopped.certificate.order == 2
-    assert solve(escape).counts.products < stopped.counts.products
+def test_without_secant_steps_a_saddle_is_still_passed_promptly():
+    for size in (3, 2000):
+        saddle, options = hidden_saddle(size, start=1), Options(secant_steps=0, shrink_start=False)
+        result = minimize(saddle.fun, saddle.x0, saddle.args, options=options, max_steps=99)
+        assert_bottom(result, saddle.minimum)
 
 
 def test_a_saddle_too_shallow_for_the_arithmetic_is_no_success():

@@ -60,12 +60,30 @@ def test_changed_variables_are_seen():
         np.testing.assert_allclose(solve(fun).x, array + number, atol=1e-6)
 
 
+def test_constraints_are_refused():
+    with pytest.raises(ValueError, match="no other constraints"):
+        solve(constraints={"type": "eq", "fun": sum})
+
+
 @pytest.mark.parametrize(
-    "settings", [{"bounds": [(0, 1)] * 2}, {"constraints": {"type": "eq", "fun": sum}}]
+    "bounds",
+    [[(None, 0.5), (None, None)], so.Bounds(-np.inf, [0.5, np.inf]), np.array([[-9, 0.5]] * 2)],
 )
-def test_bounds_and_constraints_are_refused(settings):
-    with pytest.raises(ValueError, match="bounds or constraints"):
-        solve(**settings)
+def test_bounds_in_scipys_forms(bounds):
+    result = solve(bounds=bounds)
+    assert result.success and result.x[0] == 0.5 and result.x[1] == pytest.approx(0.25)
+
+
+def test_hess_inv():
+    np.testing.assert_allclose(solve().hess_inv, np.linalg.inv(so.rosen_hess([1, 1])), rtol=1e-9)
+
+
+def test_a_python_branch_on_a_float_in_args():
+    def fun(x, lam):
+        return jnp.sum((x - 1) ** 2) + (lam * x @ x if lam > 0 else 0)
+
+    for lam in (1.0, 3.0, 0.0):
+        np.testing.assert_allclose(solve(fun, args=(lam,)).x, 1 / (1 + lam))
 
 
 def test_unknown_options_warn():

@@ -95,8 +95,12 @@ def ahom(
     def init_fn(params: optax.Params) -> AhomState:
         carry = first_carry(params, options)
         # Optax takes either NaN or infinity to mean that no value is stored.
-        unknown = jnp.asarray(np.array(np.nan if jax.debug_infs.value else np.inf, carry.memory.sigma.dtype))
-        grad = jax.tree.map(lambda p: jnp.zeros_like(p, getattr(p, "dtype", jnp.result_type(float))), params)
+        unknown = jnp.asarray(
+            np.array(np.nan if jax.debug_infs.value else np.inf, carry.memory.sigma.dtype)
+        )
+        grad = jax.tree.map(
+            lambda p: jnp.zeros_like(p, getattr(p, "dtype", jnp.result_type(float))), params
+        )
         return _state(jnp.int32(0), unknown, grad, carry)
 
     def update_fn(
@@ -124,7 +128,9 @@ def ahom(
 
         def step(params: Any, rest: tuple[dict[str, Any], Memory]) -> Update:
             fun = partial(value_fn, **rest[0])
-            return update(fun, params, (), rest[1], tol=tol, options=options, key=key, bounds=bounds)
+            return update(
+                fun, params, (), rest[1], tol=tol, options=options, key=key, bounds=bounds
+            )
 
         with _masks_explained(params):
             new = on_auto_axes(step, params, (_accepted(value_fn, extra), memory))
@@ -133,7 +139,10 @@ def ahom(
         stepped = moves, _state(optax.safe_increment(state.count), new.value, new.grad, new.carry)
         if not isinstance(state.version, jax.core.Tracer):
             return stepped
-        refused = jax.tree.map(jnp.zeros_like, moves), state._replace(status=jnp.int32(Status.INVALID))
+        refused = (
+            jax.tree.map(jnp.zeros_like, moves),
+            state._replace(status=jnp.int32(Status.INVALID)),
+        )
         return select(state.version == _FORMAT, stepped, refused)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -34,7 +34,9 @@ class AHOM(optx.AbstractMinimiser):
     def atol(self) -> Any:  # type: ignore[override]
         """`root_find` and `fixed_point` accept a minimum as a root if its residual is below this."""
         floor = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
-        return floor if self.tol is None else jnp.maximum(floor, jnp.ravel(jnp.asarray(self.tol))[0])
+        return (
+            floor if self.tol is None else jnp.maximum(floor, jnp.ravel(jnp.asarray(self.tol))[0])
+        )
 
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any

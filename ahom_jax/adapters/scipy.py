@@ -92,7 +92,9 @@ def _box(bounds: Any, size: int) -> tuple[Any, Any] | None:
         return bounds and (np.asarray(bounds.lb, float), np.asarray(bounds.ub, float))
     pairs = [tuple(pair) if np.iterable(pair) else () for pair in bounds]
     if len(pairs) not in (1, size) or any(len(pair) != 2 for pair in pairs):
-        raise ValueError(f"bounds must be a Bounds, or a (low, high) pair for each of {size} variables.")
+        raise ValueError(
+            f"bounds must be a Bounds, or a (low, high) pair for each of {size} variables."
+        )
     return [low for low, _ in pairs], [high for _, high in pairs]
 
 

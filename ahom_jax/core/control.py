@@ -44,9 +44,7 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false
-    )
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def first(*cases: tuple[Any, Any], otherwise: Any) -> Array:

@@ -28,10 +28,12 @@ class Autodiff:
     Attributes:
         mode: "mixed" is a reverse gradient with forward mode on top.
         second: Whether JAX can derive the Hessian. If not, differences of gradients stand in.
+        wary: Whether it has rules of a kind that fails only when it is batched or run.
     """
 
     mode: Mode = "mixed"
     second: bool = True
+    wary: bool = False
 
 
 class Point(NamedTuple):
@@ -131,12 +133,19 @@ class Objective:
             return self.derivatives.third(x, u, v, self.operands)
 
         try:
-            if self.exact:  # some rules fail only when they are batched or run
-                jax.eval_shape(jax.vmap(product), x.zeros(1), x.zeros(1))
+            if self.exact:
+                self.attempt(lambda v: product(v, v), x)
                 return product
         except REFUSALS:
             pass
         return lambda u, v: u * jnp.nan
+
+    def attempt(self, product: Operator, x: Vector) -> None:
+        """Trace a product, which raises one of `REFUSALS` if it cannot be computed."""
+        if self.derivatives.autodiff.wary:
+            jax.eval_shape(jax.vmap(product), x.map(lambda block: block[None]))
+        else:
+            jax.eval_shape(product, x)
 
     def _gradient(self, x: Vector) -> tuple[Vector, tuple[Array, Any]]:
         return self.derivatives.gradient(x, self.operands)

@@ -33,7 +33,7 @@ class Broyden:
     factor: Array
     pair: Array
     seeded: bool = field(metadata={"static": True})
-    patience: ClassVar[int] = 6
+    patience: ClassVar[int] = 8
 
     @classmethod
     def blank(cls, x: Vector, seeded: bool) -> "Broyden":
@@ -48,14 +48,26 @@ class Broyden:
         return jnp.sum(self.pair[0] ** 2)
 
     def primed(
-        self, spectrum: Spectrum, shift: Array, unit: Vector, point: Point, region: Region, keep: Any
+        self,
+        spectrum: Spectrum,
+        shift: Array,
+        unit: Vector,
+        point: Point,
+        region: Region,
+        keep: Any,
     ) -> "Broyden":
         u = unit.blocks[0]
         if self.seeded:
-            rows = spectrum.vectors.blocks[0] / jnp.sqrt(spectrum.sizes + shift)[:, None]
+            # An unresolved eigenvalue may be far below the noise, and too short a move along it
+            # would teach nothing. The walk's radius guards against too long a one.
+            flat = jnp.abs(spectrum.values) <= spectrum.noise
+            sizes = jnp.where(flat, spectrum.noise / 256, spectrum.sizes + shift)
+            rows = spectrum.vectors.blocks[0] / jnp.sqrt(sizes)[:, None]
             factor = rows * u[None, :]
         else:
-            factor = jnp.where(keep, self.factor, jnp.diag(u / jnp.sqrt(spectrum.sizes[-1] + shift)))
+            factor = jnp.where(
+                keep, self.factor, jnp.diag(u / jnp.sqrt(spectrum.sizes[-1] + shift))
+            )
         return replace(self, factor=factor, pair=_both_forms(factor, point.grad))
 
     def trial(self, region: Region, x: Vector, share: Array) -> tuple[Vector, Array]:
@@ -63,7 +75,13 @@ class Broyden:
         return region.along(x, self.direction, share)
 
     def learn(
-        self, region: Region, point: Point, trial: Point, share: Array, accepted: Array, usable: Array
+        self,
+        region: Region,
+        point: Point,
+        trial: Point,
+        share: Array,
+        accepted: Array,
+        usable: Array,
     ) -> tuple["Broyden", Array]:
         """A rejected trial is learnt from too, so no gradient is spent on a line search."""
         old, new = self.pair, _both_forms(self.factor, trial.grad)
@@ -113,5 +131,7 @@ def _self_scaling(b: Array, h: Array, a: Array, n: int) -> tuple[Array, Array]:
     theta = jnp.where(a > 1e-6, jnp.clip(1 / b - 1, (rho - 1) / a, 1 / rho), 0)
     sigma = jnp.maximum(1 + theta * a, rho)
     root, most = sigma ** (-1 / max(n - 1, 1)), jnp.minimum(1, 1 / b)
-    tau = jnp.where(theta <= 0, jnp.minimum(most * root, sigma), most * jnp.minimum(root, 1 / theta))
+    tau = jnp.where(
+        theta <= 0, jnp.minimum(most * root, sigma), most * jnp.minimum(root, 1 / theta)
+    )
     return jax.lax.rsqrt(tau), jnp.sqrt((1 + a) / sigma)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from ahom_jax.core.control import select
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Search, Spectrum, Work
+from ahom_jax.curvature.interface import Hints, Search, Spectrum, Work
 
 _COUPLING = 100
 """A scaled entry above this shows that a diagonal entry vanished by chance, as at an inflection."""
@@ -64,7 +64,10 @@ class Dense:
         width = -(-n // batches)
 
         def rows(first: Array | int) -> Array:
-            units = jax.nn.one_hot(first + jnp.arange(width), n, dtype=x.dtype) + x.zeros().blocks[0][None]
+            units = (
+                jax.nn.one_hot(first + jnp.arange(width), n, dtype=x.dtype)
+                + x.zeros().blocks[0][None]
+            )
             if width == 1:  # a callback may have no rule for `vmap`
                 return product(Vector((units[0],))).blocks[0][None]
             return jax.vmap(product)(Vector((units,))).blocks[0]
@@ -75,14 +78,21 @@ class Dense:
             matrix = jax.lax.map(rows, width * jnp.arange(batches)).reshape(-1, n)[:n]
         return matrix, Work(products=n) if self.as_products else Work(hessians=1)
 
-    def stiffness(self, hessian: Array, guess: Vector, last: Vector, seed: Array) -> tuple[Vector, Work]:
+    def stiffness(self, hessian: Array, hints: Hints) -> tuple[Vector, Work]:
         sizes = jnp.where(jnp.isfinite(hessian), jnp.abs(hessian), 0)
         own = jnp.sqrt(jnp.diagonal(sizes))
-        start = jnp.where(own > 0, own, guess.blocks[0])
+        start = jnp.where(own > 0, own, hints.guess.blocks[0])
         coupling = jnp.max(sizes / start[None, :], axis=1) / start
         # One sweep of Ruiz's equilibration, for the rows that need it.
         lift = jnp.where(own > 0, jnp.maximum(coupling / _COUPLING, 1), coupling)
-        return Vector((start * jnp.sqrt(lift),)), Work()
+        stiffness = start * jnp.sqrt(lift)
+        # No entry of a convex Hessian exceeds its diagonal ones, as a product of two variables does.
+        doubtful = (coupling > 2) | ((own == 0) & (coupling > 0))
+        doubtful |= jnp.sum(doubtful) > jnp.sum(coupling > 0) * 3 // 4
+        doubtful &= coupling > 0
+        return Vector(
+            (jnp.where(doubtful, jnp.fmax(stiffness, hints.least.blocks[0]), stiffness),)
+        ), Work()
 
     def spectrum(
         self, hessian: Array, unit: Vector, grad: Vector, sigma: Array, negligible: ArrayLike = 0
@@ -92,7 +102,9 @@ class Dense:
     def _decomposed(self, hessian: Array, unit: Array) -> Spectrum:
         """A variable that is left out gets an axis of its own, at the top of the spectrum."""
         kept = unit > 0
-        scaled = jnp.where(kept[:, None] & kept[None, :], hessian * unit[:, None] * unit[None, :], 0)
+        scaled = jnp.where(
+            kept[:, None] & kept[None, :], hessian * unit[:, None] * unit[None, :], 0
+        )
         size = jnp.max(jnp.abs(scaled))
         finite = jnp.isfinite(size)
         own = jnp.diag(jnp.where(kept, 0, jnp.where(finite & (size > 0), size, 1)))

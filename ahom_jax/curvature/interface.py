@@ -73,6 +73,26 @@ class Work(NamedTuple):
         return Work(*(a if b is none else a + jnp.asarray(b, jnp.int32) for a, b, none in pairs))
 
 
+class Hints(NamedTuple):
+    """What is known of the stiffness before the Hessian is.
+
+    Attributes:
+        guess: A positive one that knows no curvature.
+        last: An earlier result, or zero.
+        least: A floor, for variables whose own curvature is no guide.
+        seed: For random vectors.
+    """
+
+    guess: Vector
+    last: Vector
+    least: Vector
+    seed: Array
+
+    @classmethod
+    def none(cls, like: Vector) -> "Hints":
+        return cls(like.map(jnp.ones_like), like.zeros(), like.zeros(), jnp.uint32(0))
+
+
 class Search(NamedTuple):
     """What a search for the lowest eigenvalues is asked to do.
 
@@ -120,11 +140,8 @@ class Curvature(Protocol):
     def form(self, product: Operator, x: Vector) -> tuple[Any, Work]:
         """The Hessian, in the form that the next two methods take."""
 
-    def stiffness(self, hessian: Any, guess: Vector, last: Vector, seed: Array) -> tuple[Vector, Work]:
-        """About sqrt|H_ii| for each variable, and 0 where H does not depend on it.
-
-        `guess` is positive and knows no curvature. `last` is an earlier result, or zero.
-        """
+    def stiffness(self, hessian: Any, hints: Hints) -> tuple[Vector, Work]:
+        """About sqrt|H_ii| for each variable, and 0 where H does not depend on it."""
 
     def spectrum(
         self, hessian: Any, unit: Vector, grad: Vector, sigma: Array, negligible: ArrayLike = 0

@@ -14,7 +14,7 @@ from ahom_jax.curvature.cg import conjugate_gradients
 from ahom_jax.curvature.cubic import minimise_cubic
 from ahom_jax.curvature.eigensearch import search_lowest
 from ahom_jax.curvature.equilibrate import equilibrate
-from ahom_jax.curvature.interface import Search, Spectrum, Work
+from ahom_jax.curvature.interface import Hints, Search, Spectrum, Work
 from ahom_jax.curvature.subspace import Subspace
 
 
@@ -43,11 +43,11 @@ class Krylov:
     def form(self, product: Operator, x: Vector) -> tuple[Operator, Work]:
         return product, Work()
 
-    def stiffness(self, hessian: Operator, guess: Vector, last: Vector, seed: Array) -> tuple[Vector, Work]:
+    def stiffness(self, hessian: Operator, hints: Hints) -> tuple[Vector, Work]:
         """Equal units are the first try, since sampling cannot improve on good ones."""
-        top = last.largest()
-        start = last.map(lambda d: jnp.where(d > 0, d, jnp.where(top > 0, top, 1)))
-        stiffness, products = equilibrate(hessian, start, seed)
+        top = hints.last.largest()
+        start = hints.last.map(lambda d: jnp.where(d > 0, d, jnp.where(top > 0, top, 1)))
+        stiffness, products = equilibrate(hessian, start, hints.seed)
         return stiffness, Work(products=products)
 
     def spectrum(
@@ -89,7 +89,7 @@ class Krylov:
         """Rayleigh-Ritz again, with lengths measured in the user's units."""
         size = unit.largest()
         basis = spectrum.vectors.map(lambda b, u: b * u[None], unit.over(size))
-        gram = sum(jnp.tensordot(b, b, (range(1, b.ndim),) * 2) for b in basis.blocks)
+        gram = sum(jnp.tensordot(b, b, (tuple(range(1, b.ndim)),) * 2) for b in basis.blocks)
         lengths, axes = jnp.linalg.eigh(gram)
         kept = lengths > self.eps**0.5 * lengths[-1]
         whiten = axes * jnp.where(kept, lengths**-0.5, 0)[None, :]
@@ -100,7 +100,9 @@ class Krylov:
         return Spectrum.of(values / size / size, vectors, spectrum.finite, self.eps)
 
     def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
-        solved = conjugate_gradients(_scaled(product, unit), b * unit, 10 * self.eps, self.max_products)
+        solved = conjugate_gradients(
+            _scaled(product, unit), b * unit, 10 * self.eps, self.max_products
+        )
         return solved.vector * unit * jnp.where(solved.converged, 1, jnp.nan).astype(b.dtype)
 
 

@@ -53,10 +53,18 @@ class Lbfgs:
     def blank(cls, x: Vector, m: int) -> "Lbfgs":
         square, row, parts, zero = (jnp.zeros(s, x.dtype) for s in ((m, m), m, 2 * m, ()))
         none = jnp.int32(0)
-        return cls(x.zeros(2 * m), none, square, row, square, zero, x.zeros(), parts, x.zeros(), zero)
+        return cls(
+            x.zeros(2 * m), none, square, row, square, zero, x.zeros(), parts, x.zeros(), zero
+        )
 
     def primed(
-        self, spectrum: Spectrum, shift: Array, unit: Vector, point: Point, region: Region, keep: Any
+        self,
+        spectrum: Spectrum,
+        shift: Array,
+        unit: Vector,
+        point: Point,
+        region: Region,
+        keep: Any,
     ) -> "Lbfgs":
         """A new model brings a new metric, and 2 m steps would soon replace any pair kept."""
         grad = region.projected(point.x, point.grad) * unit
@@ -70,7 +78,13 @@ class Lbfgs:
         return region.clip(x + self.direction * share), share
 
     def learn(
-        self, region: Region, point: Point, trial: Point, share: Array, accepted: Array, usable: Array
+        self,
+        region: Region,
+        point: Point,
+        trial: Point,
+        share: Array,
+        accepted: Array,
+        usable: Array,
     ) -> tuple["Lbfgs", Array]:
         """Replace the oldest pair by an accepted move, if the curvature along it is positive."""
         m = len(self.curvatures)
@@ -82,7 +96,9 @@ class Lbfgs:
         curvature, square = s.dot(y), y.dot(y)
         learnt = (curvature > 0) & (square > 0) & jnp.isfinite(square)
         s, y = select(learnt, (s, y), (s.zeros(), y.zeros()))
-        weight, curvature, square = jnp.where(learnt, jnp.stack([1 / curvature, curvature, square]), 0)
+        weight, curvature, square = jnp.where(
+            learnt, jnp.stack([1 / curvature, curvature, square]), 0
+        )
 
         pairs = self.pairs.with_row(slot, s).with_row(m + slot, y)
         grad = region.projected(end.x, end.grad) * self.unit

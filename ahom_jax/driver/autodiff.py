@@ -1,6 +1,7 @@
 """Find out how a function can be differentiated, by trying."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 
 from ahom_jax.core.objective import REFUSALS, Autodiff, Derivatives, Objective
 from ahom_jax.core.vector import Vector
+from ahom_jax.driver import jaxprs
 
 _CANDIDATES = (
     Autodiff("mixed"),
@@ -16,21 +18,27 @@ _CANDIDATES = (
     Autodiff("reverse", second=False),
     Autodiff("forward", second=False),
 )
+_SUSPECTS = "while", "custom_vjp", "callback", "ffi", "pallas", "unvmap", "nondiff"
 
 
-def choose(evaluate: Callable[[Vector, Any], Any], x: Any, operands: Any) -> Derivatives:
+def choose(
+    jaxpr: Any, evaluate: Callable[[Vector, Any], Any], x: Any, operands: Any
+) -> Derivatives:
     """The derivatives of the first candidate under which a Hessian product can be traced."""
+    names = {eqn.primitive.name for eqn in jaxprs.equations(jaxpr)}
+    wary = any(suspect in name for name in names for suspect in _SUSPECTS)
 
-    def products(derivatives: Derivatives, x: Vector, operands: Any) -> Vector:
-        point, hessian = Objective(derivatives, operands).linearize(x)
-        # Some rules fail only when they are batched or run, and batching shows that here.
-        return jax.vmap(hessian)(x.zeros(1).map(lambda z, b: z + b[None], x)) if derivatives.autodiff.second else point.grad
+    def attempt(derivatives: Derivatives, x: Vector, operands: Any) -> None:
+        objective = Objective(derivatives, operands)
+        _, hessian = objective.linearize(x)
+        if objective.exact:
+            objective.attempt(hessian, x)
 
     errors = []
     for candidate in _CANDIDATES:
-        derivatives = Derivatives(evaluate, candidate)
+        derivatives = Derivatives(evaluate, replace(candidate, wary=wary))
         try:
-            jax.eval_shape(partial(products, derivatives), x, operands)
+            jax.eval_shape(partial(attempt, derivatives), x, operands)
         except REFUSALS as error:
             errors.append(error)
         else:

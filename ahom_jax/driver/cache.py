@@ -67,7 +67,10 @@ def trace(
         return afresh([Table.of(i) if is_table(i) else i for i in items], _is_array)
     if not any(isinstance(const, jax.core.Tracer) for const in traced.consts):
         try:
-            entry, known = (_reads(constants, tree, structure), traced), _TRACES.setdefault(owner, {})
+            entry, known = (
+                (_reads(constants, tree, structure), traced),
+                _TRACES.setdefault(owner, {}),
+            )
             if len(known) >= _SHAPES_PER_FUNCTION:
                 del known[next(iter(known))]
             known[key] = entry
@@ -86,7 +89,9 @@ def _static(structure: Any) -> list[Any]:
     if node is None:
         return []
     kind, data = node
-    if not (kind in (tuple, list, dict, type(None), jax.tree_util.Partial) or issubclass(kind, tuple)):
+    if not (
+        kind in (tuple, list, dict, type(None), jax.tree_util.Partial) or issubclass(kind, tuple)
+    ):
         raise Opaque
     own = [] if issubclass(kind, tuple) or kind is jax.tree_util.Partial else [data]
     return own + [item for child in structure.children() for item in _static(child)]

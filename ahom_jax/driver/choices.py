@@ -29,7 +29,9 @@ def is_dense(layout: Layout, options: Options) -> bool:
             f"A dense Hessian in {layout.size} variables would take {gibibytes:.1f} GiB, and the "
             'solver holds several. Use Options(curvature="matrix_free").'
         )
-    return options.curvature == "dense" or (options.curvature == "auto" and layout.size <= DENSE_UP_TO)
+    return options.curvature == "dense" or (
+        options.curvature == "auto" and layout.size <= DENSE_UP_TO
+    )
 
 
 def is_complete(layout: Layout, options: Options) -> bool:

@@ -21,8 +21,12 @@ def as_stored(job: Job, run: Run) -> Run:
     if not layout.narrow:
         return run
     options = replace(solver.spec.options, probe=True)
-    spec = replace(solver.spec, options=options, stored=True, history=0, by_moves=False, progress=False)
-    start = inputs.parts if inputs.bounds is None else list(map(jnp.clip, inputs.parts, *inputs.bounds))
+    spec = replace(
+        solver.spec, options=options, stored=True, history=0, by_moves=False, progress=False
+    )
+    start = (
+        inputs.parts if inputs.bounds is None else list(map(jnp.clip, inputs.parts, *inputs.bounds))
+    )
     ends = layout.widen(layout.round(before.x)), start
     with matmul_precision(options.precision):  # rounding can undo a small gain
         values = [function.evaluate(parts, inputs.operands)[0] for parts in ends]
@@ -49,7 +53,9 @@ def as_trees(job: Job, result: Result) -> Result:
         x=tree.join(rounded(result.x), job.fixed),
         grad=tree.join_gradient(rounded(result.grad), job.fixed),
         aux=job.aux.unflatten(result.aux),
-        certificate=placeholders(certificate._replace(direction=None))._replace(direction=direction),
+        certificate=placeholders(certificate._replace(direction=None))._replace(
+            direction=direction
+        ),
         history=placeholders(result.history),
     )
 

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from ahom_jax.core.control import varying_like
 from ahom_jax.core.objective import Objective, Operator
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.interface import Hints
 from ahom_jax.driver.bounds import Bounds
 from ahom_jax.driver.context import matmul_precision
 from ahom_jax.driver.job import Job
@@ -38,7 +39,9 @@ def differentiable(job: Job, run: Run) -> Result:
         with matmul_precision(precision), varying_like(primals):
             objective = solver.objective(x, operands)
             if not objective.exact:
-                return x, x * _push(lambda p: _with(objective, p).value(x), objective, tangents[2]) * jnp.nan
+                return x, x * _push(
+                    lambda p: _with(objective, p).value(x), objective, tangents[2]
+                ) * jnp.nan
             pushed = _push(lambda p: _with(objective, p).at(x).grad, objective, tangents[2])
             point, hessian = objective.linearize(x)
             free, carried = _on_bounds(solver, x, point.grad, bounds, tangents[3])
@@ -73,7 +76,9 @@ def differentiable(job: Job, run: Run) -> Result:
     parts = solver.layout.unpack(x)
     with matmul_precision(precision):
         aux = solver.function.evaluate(parts, operands)[1] if result.aux else result.aux
-    return result._replace(x=parts, fun=minimum(result.fun, x, result.success, operands, bounds), aux=aux)
+    return result._replace(
+        x=parts, fun=minimum(result.fun, x, result.success, operands, bounds), aux=aux
+    )
 
 
 def _with(objective: Objective, operands: list[Any]) -> Objective:
@@ -92,7 +97,9 @@ def _on_bounds(
         return x.map(lambda b: jnp.ones(b.shape, bool)), x.zeros()
     lower, upper = map(solver.pack, bounds)
     down, up = (
-        solver.pack([jnp.zeros(t.shape, x.dtype) if isinstance(t, SymbolicZero) else t for t in side])
+        solver.pack(
+            [jnp.zeros(t.shape, x.dtype) if isinstance(t, SymbolicZero) else t for t in side]
+        )
         for side in tangents
     )
     # A frozen variable follows the bound that it presses on.
@@ -123,6 +130,6 @@ def _push(fn: Callable[[list[Any]], Any], objective: Objective, tangents: list) 
 
 def _solve(solver: Solver, objective: Objective, hessian: Operator, b: Vector) -> Vector:
     """H^-1 b for a positive definite H, in the metric that H itself gives."""
-    curvature, ones = solver.curvature(objective), b.map(jnp.ones_like)
-    stiffness, _ = curvature.stiffness(curvature.form(hessian, b)[0], ones, b.zeros(), jnp.uint32(0))
+    curvature = solver.curvature(objective)
+    stiffness, _ = curvature.stiffness(curvature.form(hessian, b)[0], Hints.none(b))
     return curvature.solve(hessian, b, stiffness.map(lambda d: 1 / jnp.where(d > 0, d, 1)))

@@ -11,6 +11,7 @@ from ahom_jax.core.box import Box
 from ahom_jax.core.control import varying_like
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.dense import Dense
+from ahom_jax.curvature.interface import Hints
 from ahom_jax.driver.bounds import Bounds, are_valid
 from ahom_jax.driver.context import matmul_precision, quiet
 from ahom_jax.driver.job import Job
@@ -45,11 +46,14 @@ def _invert(
         def visit(x: Vector, _: None) -> tuple[Vector, Any]:
             point, product = objective.linearize(x)
             hessian = dense.form(product, x)[0]
-            stiffness = dense.stiffness(hessian, ones, ones, jnp.uint32(0))[0].blocks[0]
+            stiffness = dense.stiffness(hessian, Hints.none(x))[0].blocks[0]
             unit = Vector((jnp.where(free, 1 / jnp.where(stiffness > 0, stiffness, 1), 0),))
             spectrum = dense.spectrum(hessian, unit, point.grad, point.value)[0]
             g = spectrum.vectors.project((point.grad * unit).where(unit))
-            curved = spectrum.values > solver.function.eps**0.25 * spectrum.noise**0.25 * spectrum.scale**0.75
+            curved = (
+                spectrum.values
+                > solver.function.eps**0.25 * spectrum.noise**0.25 * spectrum.scale**0.75
+            )
             step = spectrum.vectors.combine(jnp.where(curved, -g / spectrum.values, 0)) * unit
             return box.clip(x + step), (hessian, unit.blocks[0], spectrum, point.finite)
 
@@ -58,9 +62,13 @@ def _invert(
         values, noise = spectrum.values, 2 * spectrum.noise
         axes = spectrum.vectors.blocks[0]
         rows = axes * units[0][None, :]
-        later = jnp.sum((rows @ jnp.where(free[:, None] & free[None, :], hessians[1], 0)) * rows, axis=1)
+        later = jnp.sum(
+            (rows @ jnp.where(free[:, None] & free[None, :], hessians[1], 0)) * rows, axis=1
+        )
         slight = jnp.abs(values) < solver.function.eps**0.25 * spectrum.scale
-        flat = (jnp.abs(values) <= noise) | (slight & (jnp.abs(later) < jnp.abs(values) / 4) & jnp.any(rows != 0, axis=1))
+        flat = (jnp.abs(values) <= noise) | (
+            slight & (jnp.abs(later) < jnp.abs(values) / 4) & jnp.any(rows != 0, axis=1)
+        )
         weights = jnp.where(flat, 0, 1 / values)
         matrix = rows.T @ (weights[:, None] * rows)
 
@@ -71,7 +79,9 @@ def _invert(
         unknown = jnp.where(jnp.eye(len(free), dtype=bool), diagonal, jnp.nan)
         sound = finite[0] & spectrum.finite & ~jnp.any(~flat & (values < 0))
         sound &= True if bounds is None else are_valid(bounds)
-        matrix = jnp.where(sound, jnp.where(known[:, None] & known[None, :], matrix, unknown), jnp.nan)
+        matrix = jnp.where(
+            sound, jnp.where(known[:, None] & known[None, :], matrix, unknown), jnp.nan
+        )
         # The variance of a parameter can leave float32's range where its error does not.
         errors = jnp.where(known, units[0] * jnp.sqrt(weights @ axes**2), jnp.diagonal(unknown))
         return matrix, solver.layout.unpack(Vector((jnp.where(sound, errors, jnp.nan),)))

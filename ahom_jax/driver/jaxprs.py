@@ -60,7 +60,10 @@ def without_data(closed: Any) -> tuple[Any, list[np.ndarray]]:
         eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lift, eqn.invars)))
         for eqn in jaxpr.eqns
     ]
-    invars, debug = [*jaxpr.constvars, *inputs, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+    invars, debug = (
+        [*jaxpr.constvars, *inputs, *jaxpr.invars],
+        jaxpr.debug_info.with_unknown_names(),
+    )
     return core.Jaxpr([], invars, jaxpr.outvars, eqns, jaxpr.effects, debug), values
 
 

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -51,7 +52,9 @@ class Job(NamedTuple):
                     return
                 yield run
         with quiet():
-            run = self.solver.whole(jax.lax.stop_gradient(self.inputs) if transformed() else self.inputs)
+            run = self.solver.whole(
+                jax.lax.stop_gradient(self.inputs) if transformed() else self.inputs
+            )
         yield run
 
     def run(self) -> Run:
@@ -85,21 +88,40 @@ def prepare(
             traced, operands = cache.trace(fun, tree, parts, fixed, args, has_aux, precision)
     layout = traced.function.layout
     box = bounds_.expand(bounds, tree, layout)
-    default = 0 if options.unit_free else _PAPER_TOL
-    limits = Limits(
-        _tolerances(default if tol is None else tol, layout.dtype),
+    budgets = (
         _budget("max_steps", max_steps, 0),
         _budget("max_gradients", NEVER if max_gradients is None else max_gradients, 1),
-        seed_from(key),
-        np.int32(NEVER),
-        np.int32(NEVER),
     )
-    rows = _history_rows(history, limits)
+    rows = _history_rows(history, *budgets)
+    tols = (0 if options.unit_free else _PAPER_TOL) if tol is None else tol
+    plain = key is None and isinstance(tols, float | int) and not transformed()
+    start = _start_on_device if plain else _start
+    limits, memory = start(tols, *budgets, key, options.sigma0, options.kappa0, layout.dtype)
     spec = Spec(
-        options, tol is None, box is not None, stored and layout.narrow, rows, history == "moves", progress
+        options,
+        tol is None,
+        box is not None,
+        stored and layout.narrow,
+        rows,
+        history == "moves",
+        progress,
     )
-    inputs = Inputs(layout.widen(parts), operands, box, limits, Memory.initial(options, layout.dtype))
+    inputs = Inputs(layout.widen(parts), operands, box, limits, memory)
     return Job(solver_for(traced.function, spec), inputs, tree, fixed, traced.aux)
+
+
+def _start(
+    tol: Any, max_steps: Any, max_gradients: Any, key: Any, sigma: Any, kappa: float, dtype: Any
+) -> tuple[Limits, Memory]:
+    never = np.int32(NEVER)
+    limits = Limits(_tolerances(tol, dtype), max_steps, max_gradients, seed_from(key), never, never)
+    return limits, Memory.initial(sigma, kappa, dtype)
+
+
+@lru_cache(16)
+def _start_on_device(*settings: Any) -> tuple[Limits, Memory]:
+    """Copying these numbers in for each call would take longer than a small solve."""
+    return jax.device_put(_start(*settings))
 
 
 def checked_options(options: Any) -> Options:
@@ -109,8 +131,6 @@ def checked_options(options: Any) -> Options:
 
 
 def _tolerances(tol: Any, dtype: Any) -> Any:
-    if isinstance(tol, float | int) and tol >= 0:
-        return np.array((tol, tol, tol), dtype)
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tol))
     xp: Any = jnp if traced else np
     message = f"tol must be one number or three, none of them negative, not {tol!r}."
@@ -135,15 +155,15 @@ def _budget(name: str, budget: Any, least: int) -> Any:
     return np.int32(min(int(budget), NEVER))
 
 
-def _history_rows(history: Any, limits: Limits) -> int:
+def _history_rows(history: Any, max_steps: Any, max_gradients: Any) -> int:
     if isinstance(history, str) and history != "moves":
         raise ValueError(f'history must be False, True or "moves", not {history!r}.')
     if not history:
         return 0
     if history == "moves":
-        traced = isinstance(limits.max_gradients, jax.core.Tracer)
-        unlimited = traced or limits.max_gradients == NEVER
-        return _MOST_MOVES if unlimited else int(limits.max_gradients) + 1
-    if isinstance(limits.max_steps, jax.core.Tracer):
+        traced = isinstance(max_gradients, jax.core.Tracer)
+        unlimited = traced or max_gradients == NEVER
+        return _MOST_MOVES if unlimited else int(max_gradients) + 1
+    if isinstance(max_steps, jax.core.Tracer):
         raise TypeError("With history=True, max_steps sets a shape and cannot be traced.")
-    return int(limits.max_steps) + 1
+    return int(max_steps) + 1

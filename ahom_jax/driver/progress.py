@@ -17,7 +17,11 @@ class Bar:
     def report(self, state: State, last: bool = False) -> None:
         """The `last` report of a run closes the bar, unless the solve is only paused."""
         memory = state.memory
-        point = state.point if state.detour is None else select(state.astray, state.detour.anchor, state.point)
+        point = (
+            state.point
+            if state.detour is None
+            else select(state.astray, state.detour.anchor, state.point)
+        )
         figures = memory.steps, point.value, point.grad.safe_norm(), memory.counts.escapes
         jax.debug.callback(self._show, *figures, (state.phase == Phase.DONE.value) & last)
 

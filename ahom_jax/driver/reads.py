@@ -18,7 +18,7 @@ _MOST = 200
 """Beyond this many things to check, tracing again is about as quick."""
 
 
-class Opaque(Exception):  # noqa: N818
+class Opaque(Exception):
     """Something may have changed, and only tracing the function again can tell."""
 
 
@@ -90,7 +90,13 @@ def _reads(function: FunctionType) -> list[Any]:
         raise Opaque from error
     scope = function.__globals__
     names = [scope[name] for name in _global_names(function.__code__) if name in scope]
-    return [*cells, *names, function.__defaults__, function.__kwdefaults__, function.__dict__ or None]
+    return [
+        *cells,
+        *names,
+        function.__defaults__,
+        function.__kwdefaults__,
+        function.__dict__ or None,
+    ]
 
 
 @lru_cache(256)

@@ -90,7 +90,10 @@ class Solver:
         if self._derivatives is None:
             function, unpack = self.function, self.layout.unpack
             self._derivatives = autodiff.choose(
-                lambda x, operands: function.evaluate(unpack(x), operands), x, operands
+                function.jaxpr,
+                lambda x, operands: function.evaluate(unpack(x), operands),
+                x,
+                operands,
             )
         return self._derivatives
 
@@ -110,7 +113,9 @@ class Solver:
         x_eps: Any = eps
         if spec.stored:
             sizes = (max(eps, float(jnp.finfo(dtype).eps)) for dtype in layout.dtypes)
-            x_eps = self.pack([jnp.full(s, e, layout.dtype) for s, e in zip(layout.shapes, sizes, strict=True)])
+            x_eps = self.pack(
+                [jnp.full(s, e, layout.dtype) for s, e in zip(layout.shapes, sizes, strict=True)]
+            )
         return Problem(
             objective=objective,
             curvature=self.curvature(objective),
@@ -147,14 +152,16 @@ class Solver:
         )
         return select(are_valid(inputs.bounds), state, refused)
 
-    def summary(self, problem: Problem, state: State) -> Run:
-        """What a finished or paused state shows to the user."""
+    def summary(self, problem: Problem, state: State, judged: bool = False) -> Run:
+        """What a finished or paused state shows to the user. It may be known to be `judged`."""
         point, memory, unpack = state.point, state.memory, self.layout.unpack
         grad = problem.region.projected(point.x, point.grad)
         norm = grad.safe_norm()
         downhill = select(jnp.isfinite(norm), -grad.over(norm), grad.zeros())
         blank = unexamined(point.x.dtype, downhill)._replace(grad_norm=norm)
-        certificate = select(state.judged, state.certificate, blank)
+        certificate = (
+            state.certificate if judged else select(state.judged, state.certificate, blank)
+        )
         status = jnp.where(state.phase == Phase.DONE.value, state.status, Status.RUNNING.value)
         result = Result(
             x=unpack(point.x),

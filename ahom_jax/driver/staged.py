@@ -6,12 +6,14 @@ lets programs compile side by side, and lets Ctrl-C in. It changes no iterate.
 
 import time
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 
 from ahom_jax.core.control import select
+from ahom_jax.driver import jaxprs
 from ahom_jax.driver.context import matmul_precision
 from ahom_jax.driver.program import Program
 from ahom_jax.driver.solver import NEVER, Inputs, Run, Solver
@@ -23,22 +25,24 @@ Group = tuple[Phase, ...]
 _VERDICT: Group = Phase.PROBE, Phase.CERTIFY
 _SUMMARY: Group = ()
 _SECONDS_PER_RUN = 0.25
-"""How long Ctrl-C and the progress bar may have to wait."""
+"""How long Ctrl-C may have to wait."""
 _SECONDS_PER_VARIABLE = 2e-6
 """Large solves pause less: each run maps its workspace afresh, in about a tenth of this time."""
+_TINY = 2000
+"""Operations in f and the Hessian, below which optimised machine code would save microseconds."""
 
 
 class Stages:
-    """The programs of one solver on one device."""
+    """The programs of one solver on one device. They pass the state as a list of its leaves."""
 
     def __init__(self, solver: Solver, inputs: Inputs, sharding: Any) -> None:
         self.solver, self.stride = solver, 16
         self._programs: dict[Group, Program] = {}
-        self._reachable: list[Phase] = []
+        reachable: list[Phase] = []
 
         def blank(inputs: Inputs) -> State:
             problem = solver.problem(inputs)
-            self._reachable = list(loop.phases(problem))
+            reachable.extend(loop.phases(problem))
             return solver.blank(problem, inputs)
 
         with matmul_precision(solver.spec.options.precision):
@@ -46,59 +50,73 @@ class Stages:
                 lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding),
                 jax.eval_shape(blank, inputs),
             )
+        leaves, structure = jax.tree.flatten(self._shapes)
+        self.places: State = structure.unflatten(range(len(leaves)))
         # A small state is shared by all solves. A large one is made for each, and updated in place.
         self._zeros = jax.device_put(self._blank(), sharding) if solver.complete else None
+
         # Small problems cannot afford a trip to Python between the phases of a step.
-        joined = [loop.DESCENT if solver.complete else loop.DESCENT[:1], _VERDICT]
-        if Phase.PUBLISHED in self._reachable:
-            joined[0] = (*loop.DESCENT, Phase.SEARCH, Phase.PUBLISHED)
-        self.groups = {phase: (phase,) for phase in self._reachable}
-        for group in joined:
-            group = tuple(phase for phase in group if phase in self._reachable)
+        descent = loop.DESCENT if solver.complete else (Phase.MODEL,)
+        if Phase.PUBLISHED in reachable:
+            descent = (*loop.DESCENT, Phase.SEARCH, Phase.PUBLISHED)
+        self.groups: dict[Phase, Group] = {phase: (phase,) for phase in reachable}
+        for joined in descent, _VERDICT:
+            group = tuple(phase for phase in joined if phase in reachable)
             self.groups |= dict.fromkeys(group, group)
 
-    def _blank(self) -> State:
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._shapes)
+    def _blank(self) -> list[Any]:
+        return [np.zeros(leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(self._shapes)]
 
-    def first_state(self) -> State:
+    def first_state(self) -> list[Any]:
         return self._blank() if self._zeros is None else self._zeros
 
-    def prepare(self, phase: Phase, inputs: Inputs) -> None:
-        """Compile the program of this phase, and those that are bound to follow, side by side."""
-        following = {
-            Phase.MODEL: [Phase.PROBE] if self.solver.complete else [Phase.SARP, Phase.SECANT],
-            Phase.SEARCH: [Phase.PROBE],
-            Phase.KICK: [Phase.DETOUR],
-        }
-        for each in (phase, *following.get(phase, ())):
-            if each in self.groups:
-                self._start(self.groups[each], inputs)
-
-    def _start(self, group: Group, inputs: Inputs) -> None:
+    def call(self, group: Group, state: list[Any], inputs: Inputs) -> tuple[list[Any], Run | None]:
+        """The first call also starts on the programs that are likely to follow."""
         if group not in self._programs:
-            donates = bool(group) and not self.solver.complete
-            self._programs[group] = Program(
-                self._function(group), self._shapes, inputs, donates, _compiler_options(group)
-            )
+            following = {
+                Phase.MODEL: [Phase.PROBE] if self.solver.complete else [Phase.SARP, Phase.SECANT],
+                Phase.SEARCH: [Phase.PROBE],
+                Phase.KICK: [Phase.DETOUR],
+            }.get(group[0] if group else Phase.DONE, [])
+            for each in group, *(self.groups[p] for p in following if p in self.groups):
+                if each not in self._programs:
+                    donates = bool(each) and not self.solver.complete
+                    with matmul_precision(self.solver.spec.options.precision):
+                        self._programs[each] = Program(
+                            self._function(each), self._shapes, inputs, donates, self._options()
+                        )
+        return self._programs[group](state, inputs)
 
     def _function(self, group: Group) -> Callable[..., Any]:
         solver = self.solver
 
-        def ahom(state: State, inputs: Inputs) -> tuple[State, Run | None]:
-            with matmul_precision(solver.spec.options.precision):
-                problem = solver.problem(inputs)
-                if Phase.MODEL in group:  # a blank state is all zeros, so its phase is DONE
-                    begun = solver.begin(problem, state, inputs)
-                    state = select(state.phase == Phase.DONE.value, begun, state)
-                state = loop.run(problem, group, state) if group else state
-                return state, solver.summary(problem, state) if group in (_VERDICT, _SUMMARY) else None
+        def function(state: State, inputs: Inputs) -> tuple[State, Run | None]:
+            """Here `pause_gradients` counts from the start of this run."""
+            if Phase.MODEL in group:  # a blank state is all zeros, so its phase is DONE
+                begun = solver.begin(solver.problem(inputs), state, inputs)
+                state = select(state.phase == Phase.DONE.value, begun, state)
+            pause = inputs.limits.pause_gradients + state.memory.counts.gradients
+            problem = solver.problem(
+                inputs._replace(limits=inputs.limits._replace(pause_gradients=pause))
+            )
+            if not group:
+                return state, solver.summary(problem, state)
+            state = loop.run(problem, group, state)
+            if group != _VERDICT:
+                return state, None
+            return state, solver.summary(problem, state, judged=True)
 
-        return ahom
+        return function
 
-    def call(self, group: Group, state: State, inputs: Inputs) -> tuple[State, Run | None]:
-        if group not in self._programs:
-            self.prepare(group[0], inputs) if group else self._start(group, inputs)
-        return self._programs[group](state, inputs)
+    def _options(self) -> dict[str, Any]:
+        """On CPU, JAX 0.10's older code generator takes a third less time over this loop."""
+        if jax.default_backend() != "cpu":
+            return {}
+        tiny = jaxprs.work(self.solver.function.jaxpr) + self.solver.layout.size**2 < _TINY
+        options: dict[str, Any] = {"xla_backend_optimization_level": 0} if tiny else {}
+        return options | (
+            {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+        )
 
 
 def runs(solver: Solver, inputs: Inputs, sharding: Any, stepwise: bool = False) -> Iterator[Run]:
@@ -107,35 +125,35 @@ def runs(solver: Solver, inputs: Inputs, sharding: Any, stepwise: bool = False) 
         solver.stages[sharding] = Stages(solver, inputs, sharding)
     stages: Stages = solver.stages[sharding]
     seconds = max(_SECONDS_PER_RUN, _SECONDS_PER_VARIABLE * solver.layout.size)
-    state, phase, limits = stages.first_state(), Phase.MODEL, inputs.limits
-    gradients = int(inputs.memory.counts.gradients)
-    if stepwise:
-        limits = limits._replace(pause_steps=np.int32(1))
+    state, phase, places = stages.first_state(), Phase.MODEL, stages.places
+    limits = inputs.limits._replace(pause_steps=np.int32(1)) if stepwise else inputs.limits
+    before = inputs.memory.counts.gradients
     try:
         while True:
-            pause = min(gradients + stages.stride, NEVER)
-            now = inputs._replace(limits=limits._replace(pause_gradients=np.int32(pause)))
-            group, began = stages.groups[phase], time.perf_counter()
-            warm = group in stages._programs
-            state, run = stages.call(group, state, now)
-            phase, before, gradients = Phase(int(state.phase)), gradients, int(state.memory.counts.gradients)
-            if gradients >= pause and warm:
-                fitting = seconds * (gradients - before) / (time.perf_counter() - began)
-                stages.stride = int(max(1, min(fitting, 64 * stages.stride)))
-            paused = phase in group and gradients < pause
-            if phase == Phase.DONE or paused:
-                yield run or stages.call(_SUMMARY, state, now)[1]
-                if phase == Phase.DONE or not stepwise:
+            stride, group, began = stages.stride, stages.groups[phase], time.perf_counter()
+            inputs = inputs._replace(limits=limits._replace(pause_gradients=_on_device(stride)))
+            state, run = stages.call(group, state, inputs)
+            phase = Phase(int(np.asarray(state[places.phase])))
+            gradients = state[places.memory.counts.gradients]
+            paused = phase in group
+            if paused and int(gradients) - int(before) >= stride:
+                # The power of two that would take about as long as wanted.
+                fitting = stride * seconds / (time.perf_counter() - began)
+                stages.stride = 2 ** int(
+                    np.log2(np.clip(fitting, 1, min(256 * stride, NEVER // 2)))
+                )
+            elif paused or phase == Phase.DONE:
+                yield run or stages.call(_SUMMARY, state, inputs)[1]
+                if not (paused and stepwise):
                     return
-                limits = limits._replace(pause_steps=np.int32(int(state.memory.steps) + 1))
+                limits = limits._replace(pause_steps=np.int32(int(state[places.memory.steps]) + 1))
+            before = gradients if solver.complete else int(gradients)  # or it would be donated
     finally:
         if solver.bar:
             jax.effects_barrier()
             solver.bar.close()
 
 
-def _compiler_options(group: Group) -> dict[str, Any]:
-    """On CPU, JAX 0.10's older code generator takes a third less time over this loop."""
-    if jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu":
-        return {"xla_cpu_use_fusion_emitters": False}
-    return {}
+@lru_cache(32)
+def _on_device(stride: int) -> Any:
+    return jax.device_put(np.int32(stride))

@@ -16,7 +16,7 @@ from ahom_jax.driver.layout import Layout, Tree, widest
 _UNTRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 
 
-class Untraceable(TypeError):  # noqa: N818
+class Untraceable(TypeError):
     """The function needs the value of something that was traced."""
 
 
@@ -44,7 +44,9 @@ class Function:
         """The value, and the leaves of the auxiliary output."""
         consts = operands[: self.own - len({row for row, _ in self.numbers})]
         numbers = [operands[row][index] for row, index in self.numbers]
-        value, *aux = jax.core.eval_jaxpr(self.jaxpr, (), *consts, *numbers, *parts, *operands[self.own :])
+        value, *aux = jax.core.eval_jaxpr(
+            self.jaxpr, (), *consts, *numbers, *parts, *operands[self.own :]
+        )
         return jnp.asarray(value, self.layout.dtype), aux
 
 
@@ -97,7 +99,9 @@ def trace(
         if widest(used) != layout.dtype:
             return attempt(replace(layout, dtype=widest(used)), rounded)
         eps = max(float(jnp.finfo(dtype).eps) for dtype in used)
-        function, consts = _function(closed, layout, eps, layout.widen(parts), jax.tree.leaves(inputs))
+        function, consts = _function(
+            closed, layout, eps, layout.widen(parts), jax.tree.leaves(inputs)
+        )
         return Traced(function, consts, jax.tree.structure(shapes[1]))
 
     dtypes = tuple(part.dtype for part in parts)
@@ -126,7 +130,9 @@ def _function(
     identity = _Hashed(jaxprs.fingerprint(jaxpr))
     function = Function(layout, eps, jaxpr, tuple(numbers), len(consts), identity)
     if jaxprs.has_custom_rules(jaxpr):
-        function = replace(function, identity=_Hashed((identity, _rules(function, parts, [*consts, *inputs]))))
+        function = replace(
+            function, identity=_Hashed((identity, _rules(function, parts, [*consts, *inputs])))
+        )
     return function, consts
 
 

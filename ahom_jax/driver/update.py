@@ -43,7 +43,7 @@ class Update(NamedTuple):
 def first_carry(x: Any, options: Options) -> Carry:
     dtype = widest([part.dtype for part in Tree.split(x)[1]])
     with quiet():
-        memory = jax.tree.map(jnp.asarray, Memory.initial(options, dtype))
+        memory = jax.tree.map(jnp.asarray, Memory.initial(options.sigma0, options.kappa0, dtype))
         carry = Carry(jnp.int32(Status.RUNNING), unexamined(dtype), memory)
     return placeholders(carry)
 
@@ -62,7 +62,9 @@ def update(
         limits = inputs.limits._replace(
             max_steps=memory.steps + _STEPS_PER_UPDATE, pause_steps=memory.steps + 1
         )
-        job = job._replace(inputs=inputs._replace(limits=limits, memory=_cast(memory, inputs.memory)))
+        job = job._replace(
+            inputs=inputs._replace(limits=limits, memory=_cast(memory, inputs.memory))
+        )
         run = job.run()
         carry, value = _carried(run, inputs.parts, memory)
     result = as_trees(job, run.result)
@@ -75,7 +77,9 @@ def _carried(run: Run, start: list[Array], before: Memory) -> tuple[Carry, Array
     result, dtype = run.result, before.sigma.dtype
     changes = map(jnp.not_equal, result.x, start)
     moved = jnp.stack([jnp.any(change) for change in changes]).any() & jnp.isfinite(result.fun)
-    going = moved | (result.status == Status.RUNNING.value) | (result.status == Status.MAX_STEPS.value)
+    going = (
+        moved | (result.status == Status.RUNNING.value) | (result.status == Status.MAX_STEPS.value)
+    )
     blank = unexamined(dtype)._replace(grad_norm=result.certificate.grad_norm.astype(dtype))
     issued = _cast(result.certificate._replace(direction=None), blank)
     status = jnp.where(going, Status.RUNNING.value, result.status)

@@ -15,4 +15,6 @@ def record(problem: Problem, state: State) -> State:
     escapes = memory.counts.escapes.astype(rows.dtype)
     row = jnp.stack([point.value, grad_norm, memory.sigma, memory.kappa, escapes])
     index = jnp.minimum(memory.steps if moves is None else moves, len(rows) - 1)
-    return state._replace(log=Log(rows.at[index].set(jnp.where(state.astray, rows[index], row)), moves))
+    return state._replace(
+        log=Log(rows.at[index].set(jnp.where(state.astray, rows[index], row)), moves)
+    )

@@ -37,7 +37,9 @@ def _model(problem: Problem, state: State) -> State:
     if problem.published:
         examine = ~owes_step | over
     # Measuring the curvature of a large problem can cost more than the solve that ran out.
-    abandon = not problem.curvature.complete and over & (state.memory.steps > 0) & ~search.is_wanted(problem, state)
+    abandon = not problem.curvature.complete and over & (
+        state.memory.steps > 0
+    ) & ~search.is_wanted(problem, state)
     return _go(
         state,
         (state.astray, first((broken, Phase.DETOUR), otherwise=Phase.SARP)),
@@ -122,14 +124,18 @@ def _published(problem: Problem, state: State) -> State:
 def _probe(problem: Problem, state: State) -> State:
     state = probe.probe(problem, state)
     # A solve that ran out far from a stationary point has order 0 whatever the ladder finds.
-    moot = _out_of_steps(problem, state) & (state.memory.steps > 0) & ~search.is_wanted(problem, state)
+    moot = (
+        _out_of_steps(problem, state) & (state.memory.steps > 0) & ~search.is_wanted(problem, state)
+    )
     return _go(state, (state.ended(Why.SETTLED) | moot, Phase.CERTIFY), otherwise=Phase.LADDER)
 
 
 def _ladder(problem: Problem, state: State) -> State:
     state = ladder.examine(problem, state)
     flat = ~state.model.spectrum.definite
-    return _go(state, (state.ended(Why.ESCAPED), Phase.MODEL), (flat, Phase.ACCS), otherwise=Phase.CERTIFY)
+    return _go(
+        state, (state.ended(Why.ESCAPED), Phase.MODEL), (flat, Phase.ACCS), otherwise=Phase.CERTIFY
+    )
 
 
 def _accs(problem: Problem, state: State) -> State:
@@ -218,8 +224,14 @@ def is_paused(problem: Problem, state: State) -> Array:
     """Whether to hand control back. Pausing changes no iterate."""
     limits, memory = problem.limits, state.memory
     between = (state.phase == Phase.MODEL.value) & state.ended(Why.MOVED, Why.SPENT) & ~state.astray
-    between |= (state.phase == Phase.SECANT.value) & (state.step.trials == 0) & (memory.steps > limits.pause_steps)
-    stepped = between & (memory.steps >= limits.pause_steps) & (state.point.value != state.origin.value)
+    between |= (
+        (state.phase == Phase.SECANT.value)
+        & (state.step.trials == 0)
+        & (memory.steps > limits.pause_steps)
+    )
+    stepped = (
+        between & (memory.steps >= limits.pause_steps) & (state.point.value != state.origin.value)
+    )
     return stepped | (memory.counts.gradients >= limits.pause_gradients)
 
 
@@ -228,7 +240,12 @@ def _enter(problem: Problem, phase: Phase, state: State) -> State:
     state = record(problem, phases(problem)[phase](problem, state))
     spent = state.memory.counts.gradients >= problem.limits.max_gradients
     spent &= (state.phase != Phase.DONE.value) & (state.phase != Phase.DETOUR.value)
-    state = _go(state, (spent & state.astray, Phase.DETOUR), (spent, Status.MAX_STEPS), otherwise=state.phase)
+    state = _go(
+        state,
+        (spent & state.astray, Phase.DETOUR),
+        (spent, Status.MAX_STEPS),
+        otherwise=state.phase,
+    )
     if problem.report is not None:
         problem.report(state)
     return state
@@ -245,7 +262,9 @@ def run(problem: Problem, group: Sequence[Phase], state: State) -> State:
         if len(group) == 1:
             return _enter(problem, group[0], state)
         for phase in group:
-            state = when((state.phase == phase.value) & inside(state), partial(_enter, problem, phase), state)
+            state = when(
+                (state.phase == phase.value) & inside(state), partial(_enter, problem, phase), state
+            )
         return state
 
     return loop(inside, sweep, state)

@@ -84,7 +84,9 @@ def _escape(problem: Problem, size: Array, chi3: Array, state: State) -> State:
         kappa=jnp.where(accepted, 1, options.zeta) * kappa,
         idle=jnp.where(accepted, 0, state.memory.idle),
     )
-    return state.counted(moved=accepted).because(first((accepted, Why.ESCAPED), otherwise=Why.STOOD))
+    return state.counted(moved=accepted).because(
+        first((accepted, Why.ESCAPED), otherwise=Why.STOOD)
+    )
 
 
 def audit(problem: Problem, state: State) -> State:

@@ -10,7 +10,6 @@ from jax import Array
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Secant, Spectrum, Work
-from ahom_jax.options import Options
 from ahom_jax.result import Certificate
 
 
@@ -65,8 +64,8 @@ class Memory(NamedTuple):
     counts: Work
 
     @classmethod
-    def initial(cls, options: Options, dtype: Any) -> "Memory":
-        sigma, kappa = (np.asarray(v, dtype) for v in (options.sigma0 or 0, options.kappa0))
+    def initial(cls, sigma0: float | None, kappa0: float, dtype: Any) -> "Memory":
+        sigma, kappa = (np.asarray(v, dtype) for v in (sigma0 or 0, kappa0))
         return cls(np.int32(0), sigma, kappa, np.int32(0), Work())
 
 
@@ -197,6 +196,7 @@ class Detour(NamedTuple):
         starts: A stack of starts, which are taken from the last to the first.
         margins: How far below the anchor each must end to replace it.
         left: Starts not yet taken.
+        again: Whether the current one is on its second step.
         won: Whether one has replaced it.
     """
 
@@ -205,6 +205,7 @@ class Detour(NamedTuple):
     starts: Vector
     margins: Array
     left: Array
+    again: Array
     won: Array
 
 

@@ -31,7 +31,9 @@ def face(problem: Problem, state: State) -> tuple[Spectrum, Vector]:
         held = abs(newton - box.inward(point.x, newton)).where(unit)
         return select(pressed.where(unit).any(), abs(pressed).where(unit), held)
 
-    def hold(carry: tuple[Spectrum, Vector, Vector, Array]) -> tuple[Spectrum, Vector, Vector, Array]:
+    def hold(
+        carry: tuple[Spectrum, Vector, Vector, Array],
+    ) -> tuple[Spectrum, Vector, Vector, Array]:
         _, unit, held, count = carry
         unit = unit - unit.where(held)
         spectrum = problem.curvature.without(model.spectrum, unit)

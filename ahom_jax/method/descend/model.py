@@ -7,7 +7,7 @@ from ahom_jax.core.box import Box
 from ahom_jax.core.control import first, select
 from ahom_jax.core.objective import Operator, Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Work
+from ahom_jax.curvature.interface import Hints, Work
 from ahom_jax.method.descend.sarp import starting_sigma
 from ahom_jax.method.problem import Problem
 from ahom_jax.method.state import Findings, Model, Origin, State, Why
@@ -15,6 +15,8 @@ from ahom_jax.method.verdict import precision
 
 _POLISHED = 1.25
 """Descent goes on until the gain is this power of eps, which buys x two digits in float64."""
+_FLOOR = 0.5
+"""On a dormant variable's stiffness, as a share of sqrt|f| / max(|x|, 1)."""
 
 
 def linearize(problem: Problem, state: State) -> tuple[Point, Operator]:
@@ -45,7 +47,9 @@ def build(problem: Problem, state: State) -> State:
     grad = problem.region.projected(point.x, point.grad)
     scaled = grad * model.free
     sigma = starting_sigma(problem, state.memory.sigma, scaled.norm(), 0, scaled.norm())
-    negligible = problem.tol[0] / 1000 if problem.options.probe and not problem.options.unit_free else 0
+    negligible = (
+        problem.tol[0] / 1000 if problem.options.probe and not problem.options.unit_free else 0
+    )
     spectrum, more = curvature.spectrum(hessian, model.free, scaled, sigma, negligible)
     newton, gain, excess = precision.forecast(problem, point, spectrum, model.live(point))
     rounded = (point.x * current * problem.x_eps).where(model.free)
@@ -78,22 +82,39 @@ def _metric(
 
     Stiffness is a running maximum, as in MINPACK, so a variable that reaches a plateau does not
     run off along it. Where f has no curvature, a unit is what changes f by about itself.
+
+    Among dormant variables, such as the small weights of a deep network, curvature says nothing
+    of how far they can go, and its inverse would fling them into saturation. So beyond a saddle,
+    and wherever the curvature finds reason to doubt itself, a unit is at most a few times the
+    variable's own size.
     """
     point, old = state.point, state.model
     size = point.x.map(lambda x: jnp.where(x == 0, 1, jnp.abs(x)))
     level = jnp.sqrt(jnp.where(point.value == 0, 1, jnp.abs(point.value)))
     guess = size.map(
-        lambda size, g: jnp.where(g == 0, level / size, jnp.sqrt(abs(g)) / jnp.sqrt(size)), point.grad
+        lambda size, g: jnp.where(g == 0, level / size, jnp.sqrt(abs(g)) / jnp.sqrt(size)),
+        point.grad,
     )
     guess = guess.map(lambda d: jnp.where(jnp.isfinite(d) & jnp.isfinite(1 / d), d, 1))
     if not problem.options.unit_free:
         ones = guess.map(jnp.ones_like)
         return ones.zeros(), ones, ones, work
+    least = point.x.map(lambda x: jnp.sqrt(abs(point.value)) / jnp.maximum(abs(x), 1))
     seed = problem.seed(state.memory.steps, 2)
-    here, more = problem.curvature.stiffness(hessian, guess, old.stiffness, seed)
-    kept = here.map(lambda d, old: jnp.clip(old, d, jnp.where(d > 0, d / problem.eps, jnp.inf)), old.stiffness)
+    here, more = problem.curvature.stiffness(
+        hessian, Hints(guess, old.stiffness, least * _FLOOR, seed)
+    )
+    kept = here.map(
+        lambda d, old: jnp.clip(old, d, jnp.where(d > 0, d / problem.eps, jnp.inf)), old.stiffness
+    )
     stiffness = select(fresh, here, kept)
-    return here, stiffness, stiffness.map(lambda d, g: 1 / jnp.where(d > 0, d, g), guess), work.plus(more)
+    least *= jnp.where(
+        state.astray | (state.memory.counts.escapes > 0), _FLOOR, problem.eps**0.5
+    ).astype(level.dtype)
+    unit = stiffness.map(
+        lambda d, least, guess: 1 / jnp.where(d > 0, jnp.fmax(d, least), guess), least, guess
+    )
+    return here, stiffness, unit, work.plus(more)
 
 
 def _pinned(problem: Problem, point: Point, unit: Vector) -> tuple[Vector | None, Array | float]:
@@ -113,7 +134,7 @@ def _pinned(problem: Problem, point: Point, unit: Vector) -> tuple[Vector | None
 
 
 def _is_settled(problem: Problem, state: State) -> Array:
-    """Whether the model sees a second-order point, from which a Newton step would gain little."""
+    """Whether the model sees a stationary point, from which a Newton step would gain little."""
     model, value, (tol, bend, _) = state.model, state.point.value, problem.tol
     spectrum, tired = model.spectrum, state.ended(Why.SPENT, Why.BLURRED) | (state.memory.idle > 0)
     exact = model.excess <= precision.rounding(problem, value, _POLISHED)
@@ -127,4 +148,5 @@ def _is_settled(problem: Problem, state: State) -> Array:
     worthwhile &= (state.memory.idle == 0) & ~exact & problem.options.probe
     within = (model.grad_norm <= tol) & ~worthwhile
     convex = spectrum.convex | (spectrum.values[0] >= -bend * model.unit.largest() ** 2)
-    return convex & (within | (exact & problem.floor))
+    # With no slope left, only the ladder can tell if negative curvature is real.
+    return (convex & within) | (exact & problem.floor & (convex | problem.options.probe))

@@ -43,13 +43,22 @@ def sarp(problem: Problem, state: State) -> State:
     slope = (problem.region.projected(point.x, point.grad) * state.model.unit).norm()
     # After a stall the last sigma is suspect, and the cautious first one has been tried.
     stalled = (state.memory.idle > 0) & options.fit_sigma
-    reach = jnp.where(stalled, jnp.maximum(slope, 10 * (state.model.newton / state.model.unit).norm()), slope)
+    reach = jnp.where(
+        stalled, jnp.maximum(slope, 10 * (state.model.newton / state.model.unit).norm()), slope
+    )
+    # Next to a maximum the slope is no guide, and a step must be long enough for f to show it.
+    blur = precision.rounding(problem, point.value) + state.model.lattice
+    reach = jnp.where(
+        spectrum.convex, reach, jnp.maximum(reach, jnp.sqrt(100 * blur / -spectrum.values[0]))
+    )
     sigma = jnp.where(stalled, 0, state.memory.sigma)
     sigma = starting_sigma(problem, sigma, slope, spectrum.values[0], reach)
 
     def attempt(last: _Trial) -> _Trial:
         s, predicted, work = regularised_step(problem, point, spectrum, unit, last.sigma)
-        x, promised, length = bounded.move(problem, state, spectrum, unit, s * last.stretch, predicted, last.sigma)
+        x, promised, length = bounded.move(
+            problem, state, spectrum, unit, s * last.stretch, predicted, last.sigma
+        )
         trial = problem.at(_rounded_to_zero(problem, state, x, last.work.gradients == 0))
         fall, noise = precision.decrease(problem, state, point, trial, last.noise)
         rho = jnp.where(promised > 0, fall / promised, -1)
@@ -61,9 +70,13 @@ def sarp(problem: Problem, state: State) -> State:
         if options.fit_sigma:
             shrink = jnp.where(jnp.abs(rho - 1) < 0.01, shrink**2, shrink)
             # The weight that makes the model exact at the trial, capped for wild or NaN values.
-            fitted = (p + 1) * jnp.fmin(1 - rho, 100) * (predicted / length / length) / length ** (p - 1)
+            fitted = (
+                (p + 1) * jnp.fmin(1 - rho, 100) * (predicted / length / length) / length ** (p - 1)
+            )
             raised = jnp.fmax(raised, fitted)
-        updated = jnp.where(accepted, jnp.where(rho >= options.eta2, shrink, 1) * last.sigma, raised)
+        updated = jnp.where(
+            accepted, jnp.where(rho >= options.eta2, shrink, 1) * last.sigma, raised
+        )
         work = last.work.plus(work).plus(Work(1, 1))
         now = _Trial(
             point=select(accepted, trial, point),
@@ -78,7 +91,9 @@ def sarp(problem: Problem, state: State) -> State:
             work=work,
         )
         if options.fit_sigma and not problem.secant_steps:
-            return _stretched(last, now, trial, rho, fall > noise + precision.rounding(problem, point.value))
+            return _stretched(
+                last, now, trial, rho, fall > noise + precision.rounding(problem, point.value)
+            )
         return now
 
     zero, one, no = jnp.zeros_like(sigma), jnp.ones_like(sigma), jnp.bool_(False)
@@ -92,9 +107,18 @@ def sarp(problem: Problem, state: State) -> State:
     secant = state.step.secant
     if secant is not None:
         keep = ~stalled & (state.step.trials > 0) & ~state.astray
-        secant = secant.primed(spectrum, end.shift, unit if problem.curvature.complete else state.model.unit, end.point, problem.region, keep)
+        secant = secant.primed(
+            spectrum,
+            end.shift,
+            unit if problem.curvature.complete else state.model.unit,
+            end.point,
+            problem.region,
+            keep,
+        )
     none, far = jnp.int32(0), zero + jnp.finfo(zero.dtype).max
-    step = Step(point.value, slope, end.noise, secant, one, 2 * end.length, none, none, end.point.value, far)
+    step = Step(
+        point.value, slope, end.noise, secant, one, 2 * end.length, none, none, end.point.value, far
+    )
     state = state.remember(end.work, sigma=end.sigma)._replace(point=end.point, step=step)
     why = first((end.accepted, Why.MOVED), (end.stuck, Why.SPENT), otherwise=Why.STOOD)
     return state.counted(stepped=True, moved=end.accepted).because(why)
@@ -127,10 +151,14 @@ def _rounded_to_zero(problem: Problem, state: State, x: Any, wanted: Array) -> A
     """
     if not problem.options.unit_free:
         return x
-    return x.map(lambda x, x0: jnp.where(wanted & (abs(x) < problem.eps * abs(x0)), 0, x), state.origin.x)
+    return x.map(
+        lambda x, x0: jnp.where(wanted & (abs(x) < problem.eps * abs(x0)), 0, x), state.origin.x
+    )
 
 
-def starting_sigma(problem: Problem, sigma: Array, slope: Array, lowest: Any, reach: Array) -> Array:
+def starting_sigma(
+    problem: Problem, sigma: Array, slope: Array, lowest: Any, reach: Array
+) -> Array:
     """`sigma`, or in place of 0 the weight that keeps a step within `reach`.
 
     The first reach is `slope`, the length of the step that treats each variable on its own.

@@ -28,7 +28,9 @@ def walk(problem: Problem, state: State) -> State:
     limits = problem.limits
     # Another Hessian would be as blind to a flat direction as this one, but gradients are not.
     spectrum, usual = state.model.spectrum, problem.secant_steps
-    blind = problem.options.secant_steps is None and (jnp.min(jnp.abs(spectrum.values)) <= spectrum.noise)
+    blind = problem.options.secant_steps is None and (
+        jnp.min(jnp.abs(spectrum.values)) <= spectrum.noise
+    )
     budget = jnp.where(state.astray | blind, max(_DETOUR_STEPS, usual), usual)
     last = jnp.minimum(limits.max_gradients, limits.pause_gradients)
 
@@ -77,7 +79,9 @@ def _attempt(problem: Problem, state: State) -> State:
         secant=secant,
         share=jnp.where(learnt, 1, scaled),
         radius=jnp.where(accepted, jnp.maximum(step.radius, 2 * share * length), radius),
-        trials=first((blocked, jnp.iinfo(jnp.int32).max), (free, step.trials), otherwise=step.trials + 1),
+        trials=first(
+            (blocked, jnp.iinfo(jnp.int32).max), (free, step.trials), otherwise=step.trials + 1
+        ),
         failures=jnp.where(progress, 0, step.failures + jnp.where(linear > 0, 1, 2)),
         mark_value=jnp.where(progress, end.value, step.mark_value),
         mark_slope=jnp.where(progress, secant.slope, step.mark_slope),

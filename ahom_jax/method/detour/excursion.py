@@ -18,7 +18,7 @@ STARTS = 4
 def plan(state: State, starts: Vector, margins: Array, count: Array) -> State:
     """Keep the point aside, to try the first `count` of `starts`, from the last of them."""
     no = jnp.bool_(False)
-    detour = Detour(no, state.point, starts, margins, count, no)
+    detour = Detour(no, state.point, starts, margins, count, no, no)
     return state._replace(detour=detour)
 
 
@@ -36,15 +36,20 @@ def advance(problem: Problem, state: State) -> State:
 
     refuting = state.status != Status.RUNNING.value  # then one way down is enough
     affordable = state.memory.counts.gradients < problem.limits.max_gradients
-    going = (detour.left > 0) & ~(won & refuting) & affordable
-    left = jnp.maximum(detour.left - 1, 0)
+    # The first step removes what the kick did to the stiff terms. Only then can a model see the rest.
+    again = detour.active & refuting & ~won & ~detour.again & point.finite & affordable
+    going = again | (detour.left > 0) & ~(won & refuting) & affordable
+    left = jnp.where(again, detour.left, jnp.maximum(detour.left - 1, 0))
+    start = select(again, point.x, problem.admit(detour.starts.row(left)))
     escaped = won & ~going
     state = state._replace(
-        point=anchor._replace(x=select(going, problem.admit(detour.starts.row(left)), anchor.x)),
-        detour=detour._replace(active=going, anchor=anchor, left=left, won=won),
+        point=anchor._replace(x=select(going, start, anchor.x)),
+        detour=detour._replace(active=going, anchor=anchor, left=left, again=again, won=won),
         status=jnp.where(escaped | ~affordable, Status.RUNNING.value, state.status),
     )
     zero = jnp.zeros_like(point.value)
-    state = state.remember(Work(escapes=escaped & refuting), sigma=zero, idle=jnp.int32(0))
+    state = state.remember(
+        Work(escapes=escaped & refuting), sigma=zero, idle=again.astype(jnp.int32)
+    )
     why = first((going, Why.STARTED), (won, Why.ESCAPED), otherwise=Why.STOOD)
     return state.counted(stepped=escaped, moved=escaped).because(why)

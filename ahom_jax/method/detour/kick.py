@@ -12,7 +12,6 @@ from ahom_jax.curvature.interface import Work
 from ahom_jax.method.detour.excursion import STARTS, plan
 from ahom_jax.method.problem import Problem
 from ahom_jax.method.state import State
-from ahom_jax.method.verdict import precision
 
 _PROBES = 20
 """For each length: up to 7 to bracket it within 10^38, and the rest to bisect."""
@@ -32,7 +31,7 @@ def kick(problem: Problem, state: State) -> State:
     """Plan descents from random points in the flat subspace.
 
     The Hessian gives no length there, so f does: each start is as far out as it takes to change
-    f by a set amount. The first two go opposite ways for a tenth of f. The others go downhill,
+    f by a set amount. The first two go opposite ways for half of f. The others go downhill,
     for amounts down to near the noise, which also follows a valley that is too curved for a ray.
     """
     point, model = state.point, state.model
@@ -40,7 +39,7 @@ def kick(problem: Problem, state: State) -> State:
     flat = spectrum.values <= 10 * jnp.maximum(jnp.abs(spectrum.values[0]), spectrum.noise)
     blur = state.findings.noise + model.lattice
     height = jnp.maximum(jnp.abs(point.value), state.origin.value - point.value)
-    top = jnp.maximum(jnp.where(height > 1000 * blur, height, 1) / 10, 100 * blur)
+    top = jnp.maximum(jnp.where(height > 1000 * blur, height, 1) / 2, 100 * blur)
     bottom = jnp.maximum(100 * blur, problem.eps * top)
     levels = jnp.stack([bottom, jnp.sqrt(top) * jnp.sqrt(bottom), top, top])
     left = problem.limits.max_gradients - state.memory.counts.gradients
@@ -63,7 +62,9 @@ def kick(problem: Problem, state: State) -> State:
     return plan(state.remember(Work(probes, probes)), starts, margins, jnp.int32(STARTS))
 
 
-def _length(problem: Problem, state: State, direction: Vector, level: Array, budget: Array) -> _Length:
+def _length(
+    problem: Problem, state: State, direction: Vector, level: Array, budget: Array
+) -> _Length:
     """Bisect for the length at which f has changed by about `level`.
 
     Variables that still have no derivative out there are frozen or unused. They are dropped from
@@ -72,7 +73,9 @@ def _length(problem: Problem, state: State, direction: Vector, level: Array, bud
     point, model = state.point, state.model
     direction = direction.over(direction.largest())
     # Beyond this, the error in the flat subspace would account for the change.
-    farthest = jnp.log2(level) / 2 - jnp.log2(problem.eps * (direction * model.stiffness).norm()) - 8
+    farthest = (
+        jnp.log2(level) / 2 - jnp.log2(problem.eps * (direction * model.stiffness).norm()) - 8
+    )
     size = point.x.where(direction).largest()
     unknown = jnp.full_like(level, jnp.inf)
 
@@ -83,14 +86,24 @@ def _length(problem: Problem, state: State, direction: Vector, level: Array, bud
         long = jnp.where(change < level, now.long, now.power)
         power = jnp.where(jnp.isinf(long), short + now.stride, (short + long) / 2)
         power = jnp.minimum(jnp.where(jnp.isinf(short), long - now.stride, power), farthest)
-        near = (change > level / 2) & (change < 2 * level) | (power == now.power) | (now.stride > 64) & jnp.isinf(long)
+        near = (
+            (change > level / 2) & (change < 2 * level)
+            | (power == now.power)
+            | (now.stride > 64) & jnp.isinf(long)
+        )
         live = now.direction.where(there.grad.map(lambda g: g != 0))
         again = near & live.differs(now.direction) & live.any() & there.finite
         searching = _Length(now.direction, power, 2 * now.stride, short, long, near, now.probes + 1)
-        restarted = _Length(live, now.power, jnp.ones_like(level), -unknown, unknown, near & False, now.probes + 1)
-        ended = searching._replace(direction=select(there.finite, live, now.direction), power=now.power)
+        restarted = _Length(
+            live, now.power, jnp.ones_like(level), -unknown, unknown, near & False, now.probes + 1
+        )
+        ended = searching._replace(
+            direction=select(there.finite, live, now.direction), power=now.power
+        )
         return select(again, restarted, select(near, ended, searching))
 
     power = jnp.minimum(jnp.log2(jnp.where(size > 0, size, 1)) - 2, farthest)
-    start = _Length(direction, power, jnp.ones_like(level), -unknown, unknown, ~direction.any(), jnp.int32(0))
+    start = _Length(
+        direction, power, jnp.ones_like(level), -unknown, unknown, ~direction.any(), jnp.int32(0)
+    )
     return loop(lambda now: ~now.done & (now.probes < jnp.minimum(_PROBES, budget)), probe, start)

@@ -61,4 +61,6 @@ def shrink(problem: Problem, state: State) -> State:
     # The user's own descent gets a further step first, so that it loses only to a better start.
     starts = origin.x.zeros(STARTS).with_row(0, shrunk(factor, live)).with_row(1, state.point.x)
     state = state.remember(Work(count, count))
-    return plan(state, starts, jnp.full(STARTS, noise), jnp.where(saturated, 2, 0).astype(jnp.int32))
+    return plan(
+        state, starts, jnp.full(STARTS, noise), jnp.where(saturated, 2, 0).astype(jnp.int32)
+    )

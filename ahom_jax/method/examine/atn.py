@@ -23,7 +23,11 @@ Contraction = Callable[[Array], tuple[Array, Array]]
 
 
 def atn(
-    contract: Contraction, start: Array, target: ArrayLike, max_products: ArrayLike, signed: bool = False
+    contract: Contraction,
+    start: Array,
+    target: ArrayLike,
+    max_products: ArrayLike,
+    signed: bool = False,
 ) -> Direction:
     """The best iterate from `start`, stopping as soon as T(u, u, u) >= `target`.
 

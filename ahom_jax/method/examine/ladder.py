@@ -70,7 +70,9 @@ def examine(problem: Problem, state: State) -> State:
         fell = (k > 0) & (samples > 0) & end.finite & (fall > 2 * jnp.maximum(noise, local))
         witness = (k - 1 == CUBIC) & found.weak
         steep = fall > problem.tol[0] * (end.x - point.x).safe_norm()
-        refutes = (witness & (user_cubic(state) > problem.tol[2])) | ((k - 1 == BEND) & (bend < -problem.tol[1]))
+        refutes = (witness & (user_cubic(state) > problem.tol[2])) | (
+            (k - 1 == BEND) & (bend < -problem.tol[1])
+        )
         counts = fell & (steep | refutes)
         best = counts & (end.value < tour.best.value)
 
@@ -94,8 +96,17 @@ def examine(problem: Problem, state: State) -> State:
     tour = repeat(CUBIC + 2, visit, start)
 
     falls = tour.falls[NEWTON] | tour.falls[VALLEY], tour.falls[BEND], tour.falls[CUBIC]
-    state = state.remember(tour.work).found(climbed=~no, crossed=tour.crossed, noise=tour.noise, falls=falls, shallow=tour.shallow, bend=bend)
-    progress = precision.is_progress(problem, state._replace(point=tour.best), point.value, tour.noise)
+    state = state.remember(tour.work).found(
+        climbed=~no,
+        crossed=tour.crossed,
+        noise=tour.noise,
+        falls=falls,
+        shallow=tour.shallow,
+        bend=bend,
+    )
+    progress = precision.is_progress(
+        problem, state._replace(point=tour.best), point.value, tour.noise
+    )
     allowed = (state.memory.steps < problem.limits.max_steps) & (options.escape and options.probe)
     moves = (tour.best.value < point.value) & allowed
     moves &= progress | (state.memory.idle < problem.curvature.patience)
@@ -137,7 +148,9 @@ def climb(problem: Problem, point: Point, ray: Ray, noise: Array, wanted: Array)
             jnp.where(lower, value, now.value),
             jnp.where((now.quartic == 0) & clear, 24 * rise / length**2 / length**2, now.quartic),
             jnp.where(unheard, jnp.abs(point.grad.dot(x - point.x)), now.deaf),
-            jnp.where(climbing, jnp.where(clear & (length > ray.barrier), now.rises + 1, 0), now.rises),
+            jnp.where(
+                climbing, jnp.where(clear & (length > ray.barrier), now.rises + 1, 0), now.rises
+            ),
             now.rungs + climbing.astype(jnp.int32),
             now.probes + 1,
         )

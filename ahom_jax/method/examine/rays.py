@@ -45,7 +45,9 @@ def rays(problem: Problem, state: State) -> Ray:
     cubic = select(found.cubic > 0, found.direction, bend.zeros())
 
     barrier = 3 * found.curvature / found.cubic
-    past = jnp.maximum(jnp.where(found.weak, barrier / 12, 2 * barrier), jnp.cbrt(noise / found.cubic))
+    past = jnp.maximum(
+        jnp.where(found.weak, barrier / 12, 2 * barrier), jnp.cbrt(noise / found.cubic)
+    )
     shortest = jnp.stack([
         jnp.clip(noise / jnp.abs(grad.dot(newton)) / 4, problem.eps, 1 / 4),
         jnp.maximum(noise / jnp.abs(grad.dot(valley)), problem.eps),
@@ -84,13 +86,19 @@ def lowest_curvature(problem: Problem, state: State) -> tuple[Vector, Array]:
         def lowered(z: Vector) -> Vector:
             """(scale - H) z, where H is taken to be `scale` outside the subspace."""
             parts = spectrum.vectors.project(z)
-            return spectrum.vectors.combine((spectrum.scale + spectrum.noise - spectrum.values) * parts)
+            return spectrum.vectors.combine(
+                (spectrum.scale + spectrum.noise - spectrum.values) * parts
+            )
 
         def descend(k: Array, kept: tuple[Vector, Array]) -> tuple[Vector, Array]:
             draw = draws.normal_like(problem.seed(state.memory.steps, 4, k), best)
             start = select(k < 2, best * jnp.where(k == 0, 1, -1).astype(best.dtype), draw)
-            z = repeat(_CONE_STEPS, lambda _, z: feasible(lowered(z) + z * spectrum.noise), feasible(start))
-            curvature = jnp.where(z.any(), spectrum.scale + spectrum.noise - z.dot(lowered(z)), jnp.inf)
+            z = repeat(
+                _CONE_STEPS, lambda _, z: feasible(lowered(z) + z * spectrum.noise), feasible(start)
+            )
+            curvature = jnp.where(
+                z.any(), spectrum.scale + spectrum.noise - z.dot(lowered(z)), jnp.inf
+            )
             return select(curvature < kept[1], (z, curvature), kept)
 
         starts = jnp.where(is_cornered(problem, state) & ~spectrum.convex, _CONE_STARTS, 0)
@@ -104,4 +112,6 @@ def is_cornered(problem: Problem, state: State) -> Array:
     x, free = state.point.x, state.model.free
     if not problem.region.bounded:
         return jnp.bool_(False)
-    return problem.region.inward(x, free).differs(free) | problem.region.inward(x, -free).differs(-free)
+    return problem.region.inward(x, free).differs(free) | problem.region.inward(x, -free).differs(
+        -free
+    )

@@ -43,4 +43,8 @@ def search(problem: Problem, state: State) -> State:
     # Each subspace gives a lower bound on the gain.
     gain, excess = jnp.maximum(gain, model.gain), jnp.maximum(excess, model.excess)
     model = model._replace(spectrum=spectrum, newton=newton, gain=gain, excess=excess)
-    return state._replace(model=model).remember(work).found(searched=converged, sought=wanted, measured=jnp.bool_(False))
+    return (
+        state._replace(model=model)
+        .remember(work)
+        .found(searched=converged, sought=wanted, measured=jnp.bool_(False))
+    )

@@ -29,7 +29,9 @@ def certify(problem: Problem, state: State) -> State:
     )
     isolated = state.model.spectrum.definite & ~state.findings.unsettled & (certificate.order >= 2)
     isolated &= ~is_cornered(problem, state)
-    return state._replace(certificate=certificate, judged=jnp.bool_(True), isolated=isolated).because(why)
+    return state._replace(
+        certificate=certificate, judged=jnp.bool_(True), isolated=isolated
+    ).because(why)
 
 
 def issue(problem: Problem, state: State) -> Certificate:
@@ -53,9 +55,13 @@ def issue(problem: Problem, state: State) -> Certificate:
     chi3 = jnp.where(jnp.isnan(found.cubic), jnp.nan, chi3)
 
     level = (model.excess <= found.noise) | (found.climbed & precision.is_explained(problem, state))
+    # Strong negative curvature is real even where a constant in f drowns the fall along it.
+    drowned = (spectrum.values[0] < -spectrum.scale / 10) & ~cornered
+    drowned &= found.noise <= precision.SPREAD * precision.rounding(problem, point.value)
+    drowned &= jnp.abs(point.value) > precision.SPREAD * found.noise
     unmeasurable = jnp.stack([
         level & ~slope_falls,
-        (spectrum.convex | found.climbed) & ~bend_falls,
+        (spectrum.convex | (found.climbed & ~drowned)) & ~bend_falls,
         ~witness & ~found.shallow & ~jnp.isnan(chi3),
     ]) & problem.floor  # fmt: skip
     measures = jnp.stack([model.grad_norm, jnp.maximum(0, -lowest), chi3])
@@ -67,7 +73,9 @@ def issue(problem: Problem, state: State) -> Certificate:
     bend = problem.region.inward(point.x, spectrum.vectors.row(0) * model.free)
     bend = bend * jnp.where(grad.dot(bend) > 0, -1, 1).astype(grad.dtype)
     direction = select(order == 0, -grad, select(order == 1, bend, found.direction))
-    known = ~passes[jnp.minimum(order, 2)] & ~jnp.isnan(measures[jnp.minimum(order, 2)]) & point.finite
+    known = (
+        ~passes[jnp.minimum(order, 2)] & ~jnp.isnan(measures[jnp.minimum(order, 2)]) & point.finite
+    )
     direction = direction.over(direction.largest()).unit()
     return Certificate(
         order=order,
@@ -76,7 +84,10 @@ def issue(problem: Problem, state: State) -> Certificate:
         third_order=chi3,
         kappa=_kappa(problem, state, user.values, witness),
         subspace_size=jnp.maximum(found.size, witness.astype(jnp.int32)),
-        exact=found.exact & ~(cornered & ~spectrum.definite) & ~(witness & (found.size == 0)) & problem.exact,
+        exact=found.exact
+        & ~(cornered & ~spectrum.definite)
+        & ~(witness & (found.size == 0))
+        & problem.exact,
         tolerance=_tolerances(problem, state, measures, passes),
         direction=select(known & (order < 3), direction, direction.zeros()),
     )

@@ -65,8 +65,12 @@ def decrease(
     measured = point.value - trial.value
     size, lattice = jnp.abs(point.value), state.model.lattice
     slight = abs(measured) <= problem.eps**0.5 * size + jnp.sqrt(lattice) * jnp.sqrt(size)
-    noise = jnp.where(slight & (jnp.abs(measured) > 4 * span), jnp.fmax(noise, abs(measured)), noise)
-    blind = (slight | (measured == 0)) & (span <= jnp.maximum(noise, rounding(problem, point.value)))
+    noise = jnp.where(
+        slight & (jnp.abs(measured) > 4 * span), jnp.fmax(noise, abs(measured)), noise
+    )
+    blind = (slight | (measured == 0)) & (
+        span <= jnp.maximum(noise, rounding(problem, point.value))
+    )
     change = jnp.where(blind, (slopes[0] + slopes[1]) / 2, measured)
     # The gradient may overflow where f is low enough to end the solve.
     finite = jnp.isfinite(trial.value) & (jnp.isfinite(span) | (trial.value < lowest(point.value)))

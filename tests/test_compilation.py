@@ -1,0 +1,76 @@
+"""What compilation costs, in measures that do not depend on a clock."""
+
+import os
+import subprocess
+import sys
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conftest import USERS_FLAGS
+
+from ahom_jax import Options, minimize
+from ahom_jax.driver import jaxprs
+from ahom_jax.driver.job import prepare
+from ahom_jax.method.descend.secant import walk
+
+
+def marked(x):
+    """Each copy of this function, or of any derivative of it, has exactly one `expm1`."""
+    return jnp.sum(jnp.expm1(x) - 2 * x)
+
+
+def names(jaxpr):
+    return [eqn.primitive.name for eqn in jaxprs.equations(jaxpr)]
+
+
+def whole(size, **settings):
+    return jax.jit(lambda x: minimize(marked, x, **settings)).trace(np.zeros(size))
+
+
+@pytest.mark.parametrize(("size", "copies", "lines"), [(10, 11, 8000), (1000, 14, 12000)])
+def test_copies_of_the_objective_and_the_size_of_the_module_are_capped(size, copies, lines):
+    traced = whole(size)
+    assert 0 < names(traced.jaxpr.jaxpr).count("expm1") <= copies
+    assert len(traced.lower().as_text().splitlines()) <= lines
+
+
+def test_no_bounds_cost_nothing():
+    assert names(whole(10, bounds=(None, None)).jaxpr.jaxpr) == names(whole(10).jaxpr.jaxpr)
+    assert len(names(whole(10).jaxpr.jaxpr)) < len(names(whole(10, bounds=(0, 1)).jaxpr.jaxpr))
+
+
+def test_an_ordinary_plain_call_compiles_two_programs_and_traces_f_once(compilations):
+    chex.clear_trace_counter()
+    fun, x0 = chex.assert_max_traces(marked, n=1), np.zeros(7)
+    assert minimize(fun, x0, options=Options(beta=21.0)).success and len(compilations) == 2
+
+
+@pytest.mark.parametrize("size", [10, 1000])
+def test_the_inner_loop_tests_one_condition_for_each_gradient(size):
+    job = prepare(marked, np.zeros(size), ())
+
+    def secant_phase(inputs):
+        problem = job.solver.problem(inputs)
+        return walk(problem, job.solver.blank(problem, inputs))
+
+    used = names(jax.make_jaxpr(secant_phase)(job.inputs).jaxpr)
+    assert used.count("expm1") == used.count("while") == 1 and not {"cond", "scan"} & set(used)
+
+
+def test_with_the_compiler_settings_that_users_get():
+    tests = [
+        "test_units.py::test_one_stiff_direction_excuses_no_other",
+        "test_real_data.py::test_from_zero[splice]",
+        "test_saddles.py::test_hidden_saddle_is_escaped_in_float32[dense]",
+    ]
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests],
+        cwd=os.path.dirname(__file__),
+        env=os.environ | {"AHOM_USERS_SETTINGS": "1", "XLA_FLAGS": USERS_FLAGS},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout[-3000:]

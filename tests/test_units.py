@@ -1,0 +1,194 @@
+"""The right point and a true verdict, in any units and at any origin."""
+
+import jax
+import jax.numpy as jnp
+import nist_problems
+import numpy as np
+import oracles
+import pytest
+import scipy.optimize
+from conftest import DATA
+
+from ahom_jax import Options, Status, certify, minimize
+
+U = np.linspace(0, 1, 20)
+
+
+def padded(x, fun, size, *args):
+    """`fun` on the first variables, and a bowl on the rest."""
+    return fun(x[:size], *args) + jnp.sum(x[size:] ** 2)
+
+
+@pytest.fixture(params=[(0, np.float32), (0, np.float64), (600, np.float32)], ids=str)
+def solve(request):
+    """As given in both precisions, and matrix-free among 600 more variables."""
+    extra, dtype = request.param
+
+    def solve(fun, x0, *args):
+        x0, size = np.append(x0, np.zeros(extra)), len(x0)
+        result = minimize(padded, x0, (fun, size, *args))
+        return result._replace(x=np.asarray(result.x[:size], float))
+
+    with jax.enable_x64(dtype == np.float64):
+        yield solve
+
+
+def line(p, t, y):
+    return jnp.mean((p[0] * t + p[1] - y) ** 2)
+
+
+def test_one_stiff_direction_excuses_no_other(solve):
+    result = solve(line, [0, 0], 2.46e6 + 365 * U, 2 + 5 * U)
+    assert result.success and result.fun < 1e-4
+    assert result.x[0] == pytest.approx(5 / 365, rel=1e-2)
+
+
+def test_an_exact_answer_is_a_success():
+    t, y = 1.7e9 + 3e7 * U, 2 + 5 * U + 0.1 * np.random.default_rng(0).normal(size=20)
+    result = minimize(padded, np.zeros(2), (line, 2, t, y))
+    assert result.success and certify(padded, result.x, (line, 2, t, y)).order == 3
+    np.testing.assert_allclose(result.x, np.polyfit(t, y, 1), rtol=1e-9)
+
+
+def test_a_stall_is_not_convergence(solve):
+    def decay(p, t, y):
+        return jnp.mean((p[0] * jnp.exp(-p[1] * t) + p[2] - y) ** 2)
+
+    t = np.linspace(0, 5000, 50)
+    result = solve(decay, [2e4, 5e-4, 0], t, 1e4 * np.exp(-t / 1000) + 2000)
+    assert result.success
+    np.testing.assert_allclose(result.x, [1e4, 1e-3, 2000], rtol=1e-4)
+
+
+def test_no_uphill_step_far_from_the_origin(solve):
+    result = solve(lambda x: -jnp.exp(-((x[0] - 1e5) ** 2) / 2), [1e5 + 1.1])
+    assert result.success and result.fun == pytest.approx(-1, abs=1e-4)
+
+
+def test_stiffness_hides_no_saddle(solve):
+    def fun(p, stiffness, centre, weights):
+        return stiffness * (p[0] - centre) ** 2 + jnp.polyval(weights, p[1])
+
+    for args in (1e7, 1.0, np.array([1.0, 0, -2, 0, 0])), (1e8, 100.0, np.array([3.0, 4, 0, 0, 0])):
+        result = solve(fun, [args[1], 0], *args)
+        assert result.success and result.fun == pytest.approx(-1, abs=1e-5)
+
+
+def test_a_small_loss_is_not_thereby_converged(solve):
+    def peak(p, w, y):
+        return jnp.sum((p[0] * jnp.exp(-(((w - p[1]) / p[2]) ** 2) / 2) - y) ** 2)
+
+    w = np.linspace(0, 10, 80)
+    result = solve(peak, [4e-9, 4.6, 1.2], w, 3e-9 * np.exp(-(((w - 4) / 0.8) ** 2) / 2))
+    assert result.success
+    np.testing.assert_allclose(result.x, [3e-9, 4, 0.8], rtol=1e-4)
+
+
+def evidence(p, t, y, noise, jitter):
+    amplitude, length, sigma = jnp.exp(p)
+    kernel = amplitude**2 * jnp.exp(-((t[:, None] - t) ** 2) / (2 * length**2))
+    root = jnp.linalg.cholesky(kernel + (noise * sigma**2 + jitter) * jnp.eye(len(t)))
+    return y @ jax.scipy.linalg.cho_solve((root, True), y) / 2 + jnp.sum(jnp.log(jnp.diag(root)))
+
+
+def test_a_noisy_objective_and_one_that_turns_nan(float32):
+    t = np.linspace(0, 5, 40)
+    args = t, np.sin(t) + 0.1 * np.random.default_rng(0).normal(size=40), 1.0, 0.0
+    result = minimize(evidence, np.zeros(3), args)
+    with jax.enable_x64(True):
+        exact = jax.jit(lambda p: evidence(p, *args))
+        best = scipy.optimize.minimize(exact, np.zeros(3), method="Nelder-Mead", tol=1e-9)
+        assert result.success and exact(np.asarray(result.x, float)) < best.fun + 1e-2
+
+    args = t, np.sin(t), 1.0, 1e-6
+    result = minimize(evidence, np.zeros(3), args)
+    assert result.fun < evidence(jnp.zeros(3), *args) and "at the start" not in result.message
+    assert np.all(np.isfinite(result.x))
+
+
+def test_zero_modes_far_from_the_origin_are_no_failure(dtype):
+    def springs(x):
+        i, j = np.triu_indices(4, 1)
+        return jnp.sum((jnp.sqrt(jnp.sum((x[i] - x[j]) ** 2, axis=1)) - 1) ** 2)
+
+    for seed in range(3):
+        result = minimize(springs, 1000 + np.random.default_rng(seed).normal(size=(4, 3)))
+        # Each of the six lengths can be off by a few roundings of 1000.
+        assert result.success and result.fun < 6 * (4000 * np.finfo(dtype).eps) ** 2
+
+
+def test_the_users_guess_is_respected(dtype):
+    def fun(p):
+        return (p["w"] - 2 * jax.lax.stop_gradient(p["c"])) ** 2
+
+    result = minimize(fun, {"w": 50.0, "c": 3.0, "unused": 7.0})
+    assert result.success and result.x == {"w": pytest.approx(6), "c": 3, "unused": 7}
+
+
+def test_the_shrunken_start_leaves_unused_weights_alone(dataset):
+    features, labels = dataset("svmguide1")
+
+    def fun(w):
+        return jnp.sum((jax.nn.sigmoid(features @ w[:4]) - labels) ** 2) / 2
+
+    for seed in range(5):
+        x0 = 10 * np.random.default_rng(seed).normal(size=5)
+        result = minimize(fun, x0)
+        assert result.fun < 161.27 and result.x[4] == x0[4]
+
+
+def test_messages_name_the_parameter():
+    result = minimize(
+        lambda p: p["a"] ** 2 + jnp.sum(jnp.sqrt(p["b"])), {"a": 1.0, "b": np.array([1.0, 0])}
+    )
+    assert result.status == Status.NONFINITE and "gradient in x['b'][1]" in result.message
+
+
+def network(z, weights, targets, xp=jnp):
+    """Smooth, nonconvex and bounded below, with a residual that does not vanish."""
+    return xp.sum((xp.tanh(weights @ z) - targets) ** 2) + z @ z / 10
+
+
+def moved(x, units, origin, weight, weights, targets):
+    return weight * network((x - origin) * units, weights, targets)
+
+
+@pytest.mark.parametrize("size", [5, 40])
+def test_random_units_and_origins_lead_to_the_same_minimum(dtype, size):
+    """Each success is checked by a float64 polish in the problem's own units."""
+    options = Options(shrink_start=False, curvature="dense" if size == 5 else "matrix_free")
+    eps, spread = np.finfo(dtype).eps, 8 if dtype == np.float64 else 4
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        data = rng.normal(size=(3 * size, size)) / size**0.5, 0.7 * rng.normal(size=3 * size)
+        z0, values = 0.3 * rng.normal(size=size), []
+        for power in 0, spread:
+            units, weight = 10 ** rng.uniform(-power, power, size), 10 ** rng.uniform(-power, power)
+            origin = (10 * power * rng.normal(size=size) / units).astype(dtype)
+            result = minimize(
+                moved, origin + z0 / units, (units, origin, weight, *data), options=options
+            )
+            z = (np.asarray(result.x, float) - origin) * units
+            polished = scipy.optimize.minimize(network, z, (*data, np), tol=1e-9).fun
+            assert result.success and network(z, *data, np) <= polished * (1 + 100 * eps + 1e-13)
+            values.append(polished)
+        assert values[0] == pytest.approx(values[1], rel=1e-9)
+
+
+def test_an_explicit_tolerance_is_absolute():
+    for scale in 1e-8, 1.0, 1e8:
+        result = minimize(oracles.rosenbrock, np.full(4, 0.5), scale, tol=1e-6)
+        assert result.success == (np.linalg.norm(result.grad) <= 1e-6)
+        np.testing.assert_array_equal(result.certificate.tolerance, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["MGH10", "MGH17", "Misra1a", "Thurber"])
+def test_nist(name):
+    if not (DATA / "nist").is_dir():
+        pytest.skip("NIST's regressions are not in ../shared/data")
+    problem = nist_problems.read(DATA / "nist", name)
+    for start in problem.starts:
+        for units in np.ones(len(start)), 10.0 ** np.resize([5, -4, 2], len(start)):
+            args = problem.x, problem.y, units, 1e-6
+            result = minimize(nist_problems.squared_error(problem.model), start / units, args)
+            assert result.success and problem.digits(result.x * units) >= 7

@@ -19,8 +19,6 @@ VARIANTS = {
     "the paper's AHOM": Options.paper(),
     "ARC + probes": Options.paper(probe=True),
     "ARC + shrunken start": Options.paper(escape=False, shrink_start=True),
-    "ARC + fitted sigma": Options(escape=False, shrink_start=False, secant_steps=0),
-    "ARC + secant steps": Options.paper(escape=False, secant_steps=None),
     "default": Options(),
 }
 METHODS: dict[str, peers.Method] = {
@@ -52,9 +50,11 @@ def saddles(method: str, seeds: int) -> dict[str, str]:
 
 def saturated(method: str, seeds: int, folder: Path) -> dict[str, Any]:
     """How many runs from 10 N(0, I) end at or below the paper's AHOM value."""
-    reached, work = [], []
+    reached, work, sets = [], [], [name for name in common.PAPER if (folder / name).exists()]
+    if not sets or not seeds:
+        return dict.fromkeys(("saturated", "median gradients", "median Hessians"), "not run")
     solve = METHODS[method](logistic_loss, common.TOL)
-    for name in common.PAPER:
+    for name in sets:
         x0, data = common.load(folder, name)
         for seed in range(seeds):
             outcome = solve(common.saturated_start(x0.size, seed), data, budget(method))
@@ -73,10 +73,12 @@ def budget(method: str) -> int:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--paper-seeds", type=int, default=1, help="saturated runs take it minutes")
+    parser.add_argument("--paper-seeds", type=int, default=0, help="saturated runs take it minutes")
+    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     settings = parser.parse_args()
+    common.available(settings.data)
     rows = []
-    for method in METHODS:
+    for method in settings.methods:
         seeds = settings.paper_seeds if method == "the paper's AHOM" else settings.seeds
         row = saddles(method, settings.seeds) | saturated(method, seeds, settings.data)
         rows.append({"method": method} | row)

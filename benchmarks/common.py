@@ -2,12 +2,14 @@
 
 import argparse
 import json
+import multiprocessing
 import os
 import platform
 import resource
 import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -40,15 +42,22 @@ def reaches_paper(name: str, value: float) -> bool:
 def parser(description: str | None) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     add = result.add_argument
-    add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="the LIBSVM files")
+    add("--data", type=Path, default=ROOT.parent / "shared" / "data", help="the data sets")
     add("--out", type=Path, default=ROOT / "benchmarks" / "results", help="for JSON and figures")
     return result
 
 
+def available(folder: Path, names: Iterable[str] = PAPER) -> list[str]:
+    """The sets that are in `folder`. It says which are not."""
+    if missing := [name for name in names if not (folder / name).exists()]:
+        print(
+            f"Skipping {', '.join(missing)}: not in {folder}. docs/benchmarks.md has the sources."
+        )
+    return [name for name in names if name not in missing]
+
+
 def load(folder: Path, name: str) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
     """The zero start and the (features, labels) of a LIBSVM set."""
-    if not (folder / name).exists():
-        sys.exit(f"{folder / name} is missing: get it from the LIBSVM collection and pass --data.")
     features, labels = read_libsvm(folder / name)
     return jnp.zeros(features.shape[1]), (jnp.asarray(features.toarray()), jnp.asarray(labels))
 
@@ -71,10 +80,16 @@ def warm_times(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str,
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
-            time.sleep(0.15)
+            time.sleep(0.1)
             seconds = timed(call)[1]
             times[name].append(timed(call)[1] if seconds < 0.5 else seconds)
     return {name: float(np.median(seconds)) for name, seconds in times.items()}
+
+
+def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
+    """For first calls and peak memory. An error there is raised here."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def geometric_mean(values: Iterable[float]) -> float:
@@ -101,6 +116,8 @@ def print_table(title: str, rows: Sequence[Mapping[str, Any]]) -> None:
             return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
         return str(value)
 
+    if not rows:
+        return
     print(f"\n{title}\n")
     for cells in (rows[0], ["---"] * len(rows[0]), *(map(cell, row.values()) for row in rows)):
         print("| " + " | ".join(cells) + " |", flush=True)

@@ -10,6 +10,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+UNBOUNDED = {"HIMMELBH"}
+"""Its table entry is a local minimum."""
+
 
 def best_values(table: str) -> dict[str, float]:
     """The lowest value that any of several methods found, from `best/TABLE.tsv`."""

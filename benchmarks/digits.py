@@ -1,6 +1,5 @@
 """A tanh network of about 10^4 parameters on scikit-learn's digits: loss against time."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,13 +12,10 @@ import optax
 import peers
 from sklearn.datasets import load_digits
 
-from ahom_jax import minimize
-
 WIDTHS = (64, 80, 56, 10)
 ADAM_RATES = (1e-3, 3e-3, 1e-2, 3e-2)
 TITLES = {"random": "Random start", "zero": "No biases, zero start"}
-RACE_BUDGETS = (100, 200, 400, 800)
-RACE_STEPS = 12
+RACE_BUDGETS = (100, 200, 400)
 
 
 def loss(layers: list[dict[str, jax.Array]], images: jax.Array, labels: jax.Array) -> jax.Array:
@@ -43,22 +39,6 @@ def initial(start: str, seed: int) -> list[dict[str, jax.Array]]:
     ]
 
 
-def adam(rate: float, fun: Callable[..., Any], tol: float) -> peers.Solve:
-    optimizer = optax.adam(rate)
-
-    @jax.jit
-    def solve(x0: Any, args: tuple, budget: int) -> peers.Outcome:
-        def step(_: int, carry: tuple) -> tuple:
-            x, state = carry
-            updates, state = optimizer.update(jax.grad(fun)(x, *args), state)
-            return optax.apply_updates(x, updates), state
-
-        x, _ = jax.lax.fori_loop(0, budget, step, (x0, optimizer.init(x0)))
-        return peers.Outcome(x, budget, budget, budget)
-
-    return solve
-
-
 def curve(solve: peers.Solve, x0: Any, data: tuple, budgets: list[int]) -> list[tuple[float, ...]]:
     """(seconds, loss) after a separate warm solve for each budget."""
     jax.block_until_ready(solve(x0, data, 1))
@@ -66,44 +46,34 @@ def curve(solve: peers.Solve, x0: Any, data: tuple, budgets: list[int]) -> list[
     return [(seconds, peers.measures(loss, outcome.x, data)[0]) for outcome, seconds in runs]
 
 
-def race(ahom: peers.Solve, lbfgs: peers.Solve, seed: int, data: tuple) -> dict[str, Any]:
-    """AHOM's time over optax.lbfgs's, to the loss that the latter has after each budget.
-
-    AHOM can stop only after a whole step of 100 to 200 gradients, so it overshoots these losses.
-    """
-    x0 = initial("random", seed)
-    history = minimize(loss, x0, data, tol=common.TOL, max_steps=RACE_STEPS, history=True).history
-    row: dict[str, Any] = {"seed": seed}
+def race(ahom: peers.Solve, lbfgs: peers.Solve, seed: int, data: tuple) -> dict[int, float]:
+    """AHOM's time over optax.lbfgs's, to the loss that the latter has after each budget."""
+    x0, ratios = initial("random", seed), {}
     for budget in RACE_BUDGETS:
-        target = peers.measures(loss, lbfgs(x0, data, budget).x, data)[0]
-        reached = np.flatnonzero(history.fun <= target)
-        ratio = f"not in {RACE_STEPS} steps"
-        if reached.size:
-            calls = {
-                "AHOM": partial(ahom, x0, data, int(reached[0])),
-                "lbfgs": partial(lbfgs, x0, data, budget),
-            }
-            warm = common.warm_times(calls, 3)
-            ratio = f"{warm['AHOM'] / warm['lbfgs']:.2f}"
-        row[f"{budget} L-BFGS steps"] = f"{ratio} ({target:.5f})"
-    return row
+        outcome, seconds = common.timed(partial(lbfgs, x0, data, budget))
+        target = peers.measures(loss, outcome.x, data)[0]
+        needed = peers.gradients_to_reach(ahom, loss, x0, data, target, 2 * max(RACE_BUDGETS))
+        ratios[budget] = (
+            common.timed(partial(ahom, x0, data, needed))[1] / seconds if needed else np.inf
+        )
+    return ratios
 
 
 def main() -> None:
     settings = common.parser(__doc__).parse_args()
     images, labels = load_digits(return_X_y=True)
     data = jnp.asarray(images / 16), jnp.asarray(labels)
-    lbfgs, ahom = peers.optax_lbfgs(loss, common.TOL), peers.ahom(loss, common.TOL)
-    adams = {rate: adam(rate, loss, 0) for rate in ADAM_RATES}
+    lbfgs, ahom = peers.optax_lbfgs(loss, common.TOL), peers.ahom_by_gradients(loss)
+    adams = {rate: peers.adam(rate, loss, 0) for rate in ADAM_RATES}
 
     results = {}
     for start, title in TITLES.items():
         x0 = initial(start, 0)
-        rate = min(ADAM_RATES, key=lambda r, x0=x0: curve(adams[r], x0, data, [400])[0][1])
+        rate = min(ADAM_RATES, key=lambda r, x0=x0: curve(adams[r], x0, data, [100])[0][1])
         curves = results[title] = {
-            "AHOM": curve(ahom, x0, data, [1, 2, 3, 4, 5, 6]),
-            "optax.lbfgs": curve(lbfgs, x0, data, [50, 100, 200, 400, 800]),
-            f"optax.adam({rate})": curve(adams[rate], x0, data, [100, 200, 400, 800, 1600]),
+            "AHOM": curve(ahom, x0, data, [50, 100, 200, 400]),
+            "optax.lbfgs": curve(lbfgs, x0, data, [50, 100, 200, 400]),
+            f"optax.adam({rate})": curve(adams[rate], x0, data, [100, 200, 400]),
         }
         final = [
             {"method": name, "seconds": p[-1][0], "loss": f"{p[-1][1]:.5g}"}
@@ -111,8 +81,10 @@ def main() -> None:
         ]
         common.print_table(f"{title}: the largest budget", final)
 
-    rows = [race(ahom, lbfgs, seed, data) for seed in range(3)]
-    common.print_table("Random starts: AHOM's time over optax.lbfgs's (to this loss)", rows)
+    ratios = [race(ahom, lbfgs, seed, data) for seed in range(3)]
+    rows = [{"seed": i} | {f"{b} steps": r for b, r in row.items()} for i, row in enumerate(ratios)]
+    print("\nMedian of the next table:", np.median([list(row.values()) for row in ratios]).round(2))
+    common.print_table("Random starts: AHOM's time over optax.lbfgs's", rows)
     common.save(settings.out, "digits", {"curves": results, "races": rows})
     figures.best_loss_by_time(results, settings.out / "digits.png")
 

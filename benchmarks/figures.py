@@ -24,18 +24,19 @@ def performance_profile(seconds: Mapping[str, Sequence[float]], path: Path) -> N
 
 
 def loss_curves(
-    curves: Mapping[str, Mapping[str, Sequence[Mapping[str, float]]]], against: str, path: Path
+    curves: Mapping[str, Mapping[str, Sequence[Mapping[str, float]]]],
+    against: str,
+    path: Path,
+    measure: str = "f",
 ) -> None:
-    """A panel for each data set, and in it a line for each method."""
+    """A panel for each problem, and in it a line for each method."""
     figure = Figure(figsize=(11, 6), layout="constrained")
-    for ax, (dataset, methods) in zip(figure.subplots(2, 3).flat, curves.items(), strict=True):
+    for ax, (dataset, methods) in zip(figure.subplots(2, 3).flat, curves.items(), strict=False):
         for name, points in methods.items():
-            # AHOM's first step nearly solves these, so it has few points, under the others' lines.
-            style = (
-                dict(marker="*", markersize=12, zorder=3) if name == "AHOM" else dict(marker=".")
-            )
-            ax.plot([p[against] for p in points], [p["f"] for p in points], label=name, **style)
-        ax.set(title=dataset, xscale="log", yscale="log", xlabel=against, ylabel="loss")
+            style = dict(linewidth=2.5, zorder=3) if name == "AHOM" else dict(marker=".")
+            ax.plot([p[against] for p in points], [p[measure] for p in points], label=name, **style)
+        ax.set(title=dataset, xscale="log", yscale="log", xlabel=against)
+        ax.set(ylabel="loss" if measure == "f" else measure)
     figure.axes[0].legend()
     figure.savefig(path, dpi=100)
 

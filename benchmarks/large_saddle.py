@@ -1,6 +1,5 @@
 """A degenerate saddle hidden in 10^5 and 10^6 variables, each size in a fresh process."""
 
-import multiprocessing
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import ahom_jax
 from ahom_jax.problems import hidden_saddle
 
-STARTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0)
+STARTS = (0.0, 0.5, 1.0, 4.0)
 """0 is on the saddle. From uphill, chance decides if descent steps over it or needs an escape."""
 SIZES = (10**5, 10**6)
 
@@ -31,7 +30,7 @@ def measure(size: int) -> tuple[list[dict[str, Any]], float]:
                 "escapes": int(result.counts.escapes),
                 "gradients": int(result.counts.gradients),
                 "products": int(result.counts.products),
-                "warm s": common.warm_times({"solve": solve}, 3)["solve"],
+                "warm s": common.timed(solve)[1],
             }
         )
     return rows, common.peak_rss_mib()
@@ -39,8 +38,7 @@ def measure(size: int) -> tuple[list[dict[str, Any]], float]:
 
 def main() -> None:
     settings = common.parser(__doc__).parse_args()
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        (small, small_mib), (large, large_mib) = pool.map(measure, SIZES, chunksize=1)
+    (small, small_mib), (large, large_mib) = (common.in_fresh_process(measure, n) for n in SIZES)
     common.print_table("A hidden saddle, matrix-free", small + large)
     before, after = (np.array([row["warm s"] for row in rows]) for rows in (small, large))
     pairs = {f"seconds from {start}": (before[i], after[i]) for i, start in enumerate(STARTS)}

@@ -20,7 +20,8 @@ ORDERS = {order: Options(order=order, secant_steps=0) for order in (2, 3)}
 def main() -> None:
     settings = common.parser(__doc__).parse_args()
     losses, orders = [], []
-    for name, published in common.PAPER.items():
+    for name in common.available(settings.data):
+        published = common.PAPER[name]
         x0, data = common.load(settings.data, name)
         titles = ("paper AHOM", "paper ARC", "paper TR")
         row = {"set": name} | {t: f"{f:.4f}" for t, f in zip(titles, published, strict=True)}

@@ -1,4 +1,4 @@
-"""AHOM and its peers behind one interface. All stop at the same gradient norm.
+"""AHOM and its peers behind one interface. The peers stop at a gradient norm of `tol`.
 
 A method is a function `(fun, tol) -> solve`, and `solve(x0, args, budget)` takes at most `budget`
 steps. A second call of `solve` with the same shapes compiles nothing.
@@ -19,6 +19,7 @@ from jax.flatten_util import ravel_pytree
 import ahom_jax
 
 BUDGET = 10_000
+RIVALS = ["trust-exact", "L-BFGS-B", "Optimistix BFGS", "optax.lbfgs"]
 
 
 class Outcome(NamedTuple):
@@ -36,7 +37,7 @@ Method = Callable[[Callable[..., Any], float], Solve]
 
 
 def ahom(
-    fun: Callable[..., Any], tol: float, options: ahom_jax.Options = ahom_jax.Options()
+    fun: Callable[..., Any], tol: float | None, options: ahom_jax.Options = ahom_jax.Options()
 ) -> Solve:
     def solve(x0: Any, args: tuple, budget: int) -> Outcome:
         r = ahom_jax.minimize(fun, x0, args, tol=tol, max_steps=budget, options=options)
@@ -45,16 +46,14 @@ def ahom(
     return solve
 
 
-def scipy_method(name: str, fun: Callable[..., Any], tol: float) -> Solve:
+def scipy_method(name: str, fun: Callable[..., Any], tol: float, bounds: Any = None) -> Solve:
     """SciPy on jitted derivatives."""
 
     @partial(jax.jit, static_argnums=0)
-    def derivative(kind: str, like: Any, args: tuple, x: Any, v: Any = None) -> Any:
+    def derivative(kind: str, like: Any, args: tuple, x: Any) -> Any:
         def flat(x: jax.Array) -> jax.Array:
             return fun(ravel_pytree(like)[1](x), *args)
 
-        if kind == "product":
-            return jax.jvp(jax.grad(flat), (x,), (v,))[1]
         return jax.hessian(flat)(x) if kind == "hessian" else jax.value_and_grad(flat)(x)
 
     def solve(x0: Any, args: tuple, budget: int) -> Outcome:
@@ -73,14 +72,12 @@ def scipy_method(name: str, fun: Callable[..., Any], tol: float) -> Solve:
         settings: dict[str, Any] = {"options": {"gtol": tol, "maxiter": budget}}
         if name == "trust-exact":
             settings["hess"] = lambda x: np.array(derivative("hessian", x0, args, x))
-        elif name == "trust-krylov":
-            settings["hessp"] = lambda x, v: np.array(derivative("product", x0, args, x, v))
         else:  # L-BFGS-B's own tests use the largest entry and the change in f
-            options = {"gtol": 0, "ftol": 0, "maxiter": budget, "maxfun": 10 * budget}
+            options = {"gtol": 0, "ftol": 0, "maxiter": budget, "maxfun": budget}
             settings = {"options": options, "callback": stop_at_tolerance}
+            settings["bounds"] = bounds and scipy.optimize.Bounds(*map(np.asarray, bounds))
         r = scipy.optimize.minimize(value_and_grad, start, jac=True, method=name, **settings)
-        second = (0, r.get("nhev", 0)) if name == "trust-krylov" else (r.get("nhev", 0), 0)
-        return Outcome(unravel(r.x), r.nit, len(norms), len(norms), *second)
+        return Outcome(unravel(r.x), r.nit, len(norms), len(norms), r.get("nhev", 0))
 
     return solve
 
@@ -96,16 +93,18 @@ class _Bfgs(optx.BFGS):
         return stalled | small | (state.num_accepted_steps > options["budget"]), result
 
 
-def optimistix_bfgs(fun: Callable[..., Any], tol: float) -> Solve:
+def optimistix_bfgs(fun: Callable[..., Any], tol: float, evaluations: int = 5 * BUDGET) -> Solve:
+    still = min(1e-10, tol / 1e4)
+
     @jax.jit
     def solve(x0: Any, args: tuple, budget: int) -> Outcome:
         solution = optx.minimise(
             lambda x, args: fun(x, *args),
-            _Bfgs(rtol=1e-10, atol=1e-10),
+            _Bfgs(rtol=still, atol=still),
             x0,
             args,
             options={"tol": tol, "budget": budget},
-            max_steps=5 * BUDGET,
+            max_steps=evaluations,
             throw=False,
         )
         accepted = solution.state.num_accepted_steps
@@ -114,8 +113,8 @@ def optimistix_bfgs(fun: Callable[..., Any], tol: float) -> Solve:
     return solve
 
 
-def optax_lbfgs(fun: Callable[..., Any], tol: float) -> Solve:
-    """Optax's documented loop. It also stops when a step no longer changes x."""
+def optax_lbfgs(fun: Callable[..., Any], tol: float, most: int = 2**30) -> Solve:
+    """Optax's documented loop. It also stops when x no longer changes, or at `most` gradients."""
     optimizer = optax.lbfgs()
 
     @jax.jit
@@ -135,17 +134,56 @@ def optax_lbfgs(fun: Callable[..., Any], tol: float) -> Solve:
 
         start = x0, optimizer.init(x0), 0, 1, jnp.bool_(True)
         x, _, steps, evaluations, _ = jax.lax.while_loop(
-            lambda carry: carry[4] & (carry[2] < budget), step, start
+            lambda carry: carry[4] & (carry[2] < budget) & (carry[3] < most), step, start
         )
         return Outcome(x, steps, evaluations, evaluations)
 
     return solve
 
 
+def adam(rate: float, fun: Callable[..., Any], tol: float) -> Solve:
+    optimizer = optax.adam(rate)
+
+    @jax.jit
+    def solve(x0: Any, args: tuple, budget: int) -> Outcome:
+        def step(_: int, carry: tuple) -> tuple:
+            x, state = carry
+            updates, state = optimizer.update(jax.grad(fun)(x, *args), state)
+            return optax.apply_updates(x, updates), state
+
+        x, _ = jax.lax.fori_loop(0, budget, step, (x0, optimizer.init(x0)))
+        return Outcome(x, budget, budget, budget)
+
+    return solve
+
+
+def ahom_by_gradients(fun: Callable[..., Any], bounds: Any = None) -> Solve:
+    """With default settings and a budget of gradients, not of steps."""
+
+    def solve(x0: Any, args: tuple, budget: int) -> Outcome:
+        r = ahom_jax.minimize(fun, x0, args, bounds=bounds, max_gradients=budget)
+        return Outcome(r.x, r.steps, *r.counts[:4], r.status)
+
+    return solve
+
+
+def gradients_to_reach(
+    solve: Solve, fun: Callable[..., Any], x0: Any, args: tuple, target: float, most: int
+) -> int | None:
+    """A budget for `ahom_by_gradients` that reaches `target`, at most a few percent too large."""
+    run = ahom_jax.minimize(fun, x0, args, max_gradients=most, history="moves")
+    reached = np.flatnonzero(run.history.fun <= target)
+    if not reached.size:
+        return None
+    budget = int(reached[0] * run.counts.gradients / np.sum(np.isfinite(run.history.fun))) + 1
+    while budget < most and measures(fun, solve(x0, args, budget).x, args)[0] > target:
+        budget += budget // 25 + 1
+    return budget
+
+
 METHODS: dict[str, Method] = {
     "AHOM": ahom,
     "trust-exact": partial(scipy_method, "trust-exact"),
-    "trust-krylov": partial(scipy_method, "trust-krylov"),
     "L-BFGS-B": partial(scipy_method, "L-BFGS-B"),
     "Optimistix BFGS": optimistix_bfgs,
     "optax.lbfgs": optax_lbfgs,

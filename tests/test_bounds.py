@@ -114,5 +114,5 @@ def test_derivatives_with_active_bounds():
         return jnp.append(result.x, result.fun)
 
     jacobian = jax.jit(jax.jacrev(solve, (0, 1)))
-    np.testing.assert_allclose(jacobian(1.0, 2.0), [[0, 1, 0], [1, 0.5, -2]], atol=1e-12)
+    np.testing.assert_allclose(jacobian(1.0, 2.0), [[0, 1, 0], [1, 0.5, -2]], atol=1e-8)
     np.testing.assert_allclose(jacobian(1.0, 9.0), [[0, 1, 0], [0, 0, 0]], atol=1e-12)

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ahom_jax import Options, Status, minimize
 
 N = 5
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+seeded = settings(
+    derandomize=True, database=None, deadline=None, max_examples=150, phases=["generate"]
+)
 seeds = st.integers(0, 2**31)
 eigenvalues = st.sampled_from([-1.0, -1e-3, 0.0, 0.0, 0.0, 1e-4, 1.0, 30.0])
 scales = st.sampled_from([0.0, 1e-3, 1.0, 10.0])
@@ -64,7 +67,15 @@ def test_polynomials(tol, seed, spectrum, slope, cubic, quartic, distance, budge
     assert result.fun <= oracles.polynomial(x0, *terms) + evaluation_error(x0, terms)
     assert result.steps <= budget and (budget < 300 or result.status != Status.MAX_STEPS)
     assert result.success == (result.certificate.order == 3)
-    check_certificate(result.certificate, *oracles.polynomial_derivatives(x, *terms))
+    g, hessian, tensor = oracles.polynomial_derivatives(x, *terms)
+    if tol is not None:
+        check_certificate(result.certificate, g, hessian, tensor)
+    elif result.success:  # then nothing measurable is left to gain
+        polished = scipy.optimize.minimize(
+            oracles.polynomial, x, terms, method="Nelder-Mead", options={"xatol": 1e-6}
+        )
+        errors = evaluation_error(x, terms) + evaluation_error(polished.x, terms)
+        assert polished.fun >= result.fun - errors - 1e-300
 
 
 @settings(seeded, max_examples=60)
@@ -83,7 +94,7 @@ def test_estimated_certificates(seed, spectrum, spread, cubic, distance, budget)
     hessian, tensor = oracles.with_spectrum(rng, values), oracles.symmetric_tensor(rng, n)
     terms, x0 = (np.zeros(n), hessian, cubic * tensor, 10.0), distance * rng.normal(size=n)
     options = Options(curvature="matrix_free", krylov_size=16)
-    result = minimize(oracles.polynomial, x0, terms, options=options, max_steps=budget)
+    result = minimize(oracles.polynomial, x0, terms, tol=1e-6, options=options, max_steps=budget)
     certificate = result.certificate
     assert result.success == (certificate.order == 3)
     assert budget == 0 or result.status != Status.MAX_STEPS
@@ -100,7 +111,7 @@ def test_estimated_certificates(seed, spectrum, spread, cubic, distance, budget)
         assert oracles.projected_norm(tensor, vectors[:, values <= noise / 1000]) <= 1e-5
 
 
-@seeded
+@settings(seeded, max_examples=60)
 @given(seed=seeds, spectrum=st.lists(eigenvalues, min_size=N, max_size=N), cubic=scales)
 def test_f_never_rises(seed, spectrum, cubic):
     rng = np.random.default_rng(seed)

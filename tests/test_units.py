@@ -62,7 +62,7 @@ def test_a_stall_is_not_convergence(solve):
 
 def test_no_uphill_step_far_from_the_origin(solve):
     result = solve(lambda x: -jnp.exp(-((x[0] - 1e5) ** 2) / 2), [1e5 + 1.1])
-    assert result.success and result.fun == pytest.approx(-1, abs=1e-4)
+    assert result.success and result.fun == -1
 
 
 def test_stiffness_hides_no_saddle(solve):

@@ -23,6 +23,10 @@ class Region:
         """`move` without the entries that would leave from a bound that x is on."""
         return move
 
+    def reflected(self, x: Vector, move: Vector) -> Vector:
+        """`move` with those entries turned round."""
+        return self.inward(x, self.inward(x, move) * 2 - move) if self.bounded else move
+
     def projected(self, x: Vector, grad: Vector) -> Vector:
         """The gradient without the entries that only press against a bound."""
         return grad

@@ -60,7 +60,12 @@ class Broyden:
         if self.seeded:
             # An unresolved eigenvalue may be far below the noise, and too short a move along it
             # would teach nothing. The walk's radius guards against too long a one.
-            flat = jnp.abs(spectrum.values) <= spectrum.noise
+            # But along a true symmetry the slope is rounding error, and x would drift.
+            g = spectrum.vectors.project(point.grad * unit)
+            error = jnp.finfo(g.dtype).eps * (
+                100 * jnp.max(abs(g)) + 4 * jnp.sqrt(abs(point.value))
+            )
+            flat = (jnp.abs(spectrum.values) <= spectrum.noise) & (jnp.abs(g) > error)
             sizes = jnp.where(flat, spectrum.noise / 256, spectrum.sizes + shift)
             rows = spectrum.vectors.blocks[0] / jnp.sqrt(sizes)[:, None]
             factor = rows * u[None, :]

@@ -81,7 +81,8 @@ class Dense:
     def stiffness(self, hessian: Array, hints: Hints) -> tuple[Vector, Work]:
         sizes = jnp.where(jnp.isfinite(hessian), jnp.abs(hessian), 0)
         own = jnp.sqrt(jnp.diagonal(sizes))
-        start = jnp.where(own > 0, own, hints.guess.blocks[0])
+        shared = jnp.max(jnp.where(own[None, :] > 0, sizes / own[None, :], 0), axis=1)
+        start = jnp.where(own > 0, own, jnp.where(shared > 0, shared, hints.guess.blocks[0]))
         coupling = jnp.max(sizes / start[None, :], axis=1) / start
         # One sweep of Ruiz's equilibration, for the rows that need it.
         lift = jnp.where(own > 0, jnp.maximum(coupling / _COUPLING, 1), coupling)

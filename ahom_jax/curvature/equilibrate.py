@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core import draws
-from ahom_jax.core.control import loop, repeat
+from ahom_jax.core.control import loop, repeat, select
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 
@@ -14,6 +14,9 @@ _PROBES = 4
 """Products in a round. They give a row's size within tenfold, but for one row in 2,000."""
 _ROUNDS = 8
 """A round at least halves the logarithm of a mismatch, so these cover the range of float32."""
+_UNEVEN, _EVEN = 2.0, 0.7
+"""Deviations of the rows' logarithms at which a full correction begins and ends. Sampling alone
+gives 0.43. Below the first, as in a network, L-BFGS does better in the user's own units."""
 _ALIKE = math.log(10)
 """Rows this close to the typical one are left alone, so sampling error cannot spoil good units."""
 
@@ -31,12 +34,15 @@ def equilibrate(hessian: Operator, guess: Vector, seed: Array) -> tuple[Vector, 
         rows = repeat(_PROBES, probe, guess.zeros()) * (1 / _PROBES)
         seen = rows.map(lambda r: (r > 0) & jnp.isfinite(r))
         logs = rows.map(jnp.log).where(seen)
-        typical = logs.sum() / jnp.maximum(seen.map(lambda s: s.astype(logs.dtype)).sum(), 1)
+        count = seen.map(lambda s: s.astype(logs.dtype)).sum()
+        typical = logs.sum() / jnp.maximum(count, 1)
         excess = logs.map(lambda log: log - typical).where(seen)
-        # A large excess is corrected almost whole, and one near the threshold hardly at all.
+        uneven = excess.dot(excess) > count * jnp.where(products > 0, _EVEN, _UNEVEN) ** 2
+        # Among rows that are alike, only outliers are corrected, and the nearer ones hardly at all.
         shrunk = excess.map(lambda e: jnp.where(jnp.abs(e) > _ALIKE, e - _ALIKE**2 / e, 0))
+        shrunk = select(uneven, excess, shrunk)
         stiffness *= shrunk.map(lambda e: jnp.exp((typical + e) / 2))
-        return stiffness, seen, excess.largest() > 3 * _ALIKE, products + _PROBES
+        return stiffness, seen, uneven | (excess.largest() > 3 * _ALIKE), products + _PROBES
 
     stiffness, seen, _, products = loop(
         lambda carry: carry[2] & (carry[3] < _ROUNDS * _PROBES),

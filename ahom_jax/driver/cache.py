@@ -25,6 +25,8 @@ from ahom_jax.driver.tracing import Traced, Untraceable
 _TRACES: weakref.WeakKeyDictionary[Any, dict[Hashable, tuple[Hashable, Traced]]]
 _TRACES = weakref.WeakKeyDictionary()
 _SHAPES_PER_FUNCTION = 8
+_LITERAL: weakref.WeakSet[Any] = weakref.WeakSet()
+"""Code that needs its floats and tables as they are. JAX keeps a little of each failed trace."""
 
 
 def trace(
@@ -60,11 +62,20 @@ def trace(
     except (KeyError, TypeError, Opaque):
         pass
 
+    def literally() -> tuple[Traced, list[Any]]:
+        """For a function that branches on a float, as SciPy allows, or hands a table to JAX."""
+        return afresh([Table.of(i) if is_table(i) else i for i in items], _is_array)
+
+    code = getattr(owner, "__code__", type(owner))
+    if code in _LITERAL:
+        return literally()
     try:
         traced, operands = afresh(items, _is_number)
     except Untraceable:
-        # It may branch on a float, as SciPy allows, or hand a table to JAX.
-        return afresh([Table.of(i) if is_table(i) else i for i in items], _is_array)
+        outcome = literally()
+        if inspect.isfunction(owner):
+            _LITERAL.add(code)
+        return outcome
     if not any(isinstance(const, jax.core.Tracer) for const in traced.consts):
         try:
             entry, known = (

@@ -36,8 +36,8 @@ class Function:
     layout: Layout
     eps: float
     jaxpr: Any = field(compare=False)
-    numbers: tuple[tuple[int, int], ...] = field(compare=False)
-    own: int = field(compare=False)
+    numbers: tuple[tuple[int, int], ...]
+    own: int
     identity: "_Hashed"
 
     def evaluate(self, parts: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, list[Any]]:

@@ -32,6 +32,7 @@ def _model(problem: Problem, state: State) -> State:
     owes_step = state.ended(Why.ESCAPED) | (state.ended(Why.STARTED) & (state.memory.steps == 0))
     state = model.build(problem, state)
     broken, over = state.ended(Why.BROKEN), _out_of_steps(problem, state)
+    flat = ~state.model.spectrum.definite
     unbounded = precision.is_unbounded(problem, state)
     examine = state.ended(Why.SETTLED) | (state.memory.idle >= _STALL) | over
     if problem.published:
@@ -46,6 +47,7 @@ def _model(problem: Problem, state: State) -> State:
         (broken & unbounded, Status.UNBOUNDED),
         (broken, Status.NONFINITE),
         (state.ended(Why.BLURRED), Phase.MODEL),
+        (problem.options.shrink_start and examine & flat & _shrinks(problem, state), Phase.SHRINK),
         (abandon, Status.MAX_STEPS),
         (examine, _examination(problem)),
         otherwise=Phase.SARP,
@@ -75,9 +77,8 @@ def _end_of_step(problem: Problem, state: State, moved: Array) -> State:
     state = state.remember(idle=idle)
 
     within = ~_out_of_steps(problem, state)
-    shrinks = problem.options.shrink_start and (
-        (memory.steps == 1) & state.origin.is_start & within & shrink.may_be_saturated(state)
-    )
+    shrinks = _shrinks(problem, state)
+    state = state._replace(origin=state.origin._replace(untried=jnp.bool_(False)))
     onward: Any = False
     if not problem.curvature.complete and problem.secant_steps and not problem.published:
         onward = state.ended(Why.MOVED) & progress & within & ~state.astray
@@ -181,6 +182,13 @@ def _detour(problem: Problem, state: State) -> State:
     state = excursion.advance(problem, state)
     stands = state.ended(Why.STOOD) & (state.status != Status.RUNNING.value)
     return _go(state, (stands, Phase.DONE), otherwise=Phase.MODEL)
+
+
+def _shrinks(problem: Problem, state: State) -> Any:
+    """After the first step, or in place of it if the start is already flat."""
+    if not problem.options.shrink_start:
+        return False
+    return shrink.may_be_saturated(state) & ~_out_of_steps(problem, state)
 
 
 def _kicks(problem: Problem) -> bool:

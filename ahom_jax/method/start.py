@@ -30,7 +30,7 @@ def begin(problem: Problem, blank: State, x: Vector, memory: Memory) -> State:
         status=jnp.int32(Status.RUNNING),
         point=blank.point._replace(x=x),
         memory=memory,
-        origin=blank.origin._replace(x=x, is_start=memory.steps == 0),
+        origin=blank.origin._replace(x=x, is_start=memory.steps == 0, untried=memory.steps == 0),
         log=None if log is None else log._replace(rows=jnp.full_like(log.rows, jnp.nan)),
     )
     return state.because(Why.STARTED)
@@ -52,7 +52,7 @@ def blank(problem: Problem, like: Vector, secant: Secant, log: Log | None) -> St
         status=none,
         point=point,
         memory=Memory(none, zero, zero, none, Work(*[none] * len(Work._fields))),
-        origin=Origin(x, zero, zero, no),
+        origin=Origin(x, zero, zero, no, no),
         model=Model(x, x, pinned, spectrum, x, zero, zero, zero, zero),
         step=Step(zero, zero, zero, walker, zero, zero, none, none, zero, zero),
         findings=Findings.none(x),

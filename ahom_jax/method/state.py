@@ -70,12 +70,19 @@ class Memory(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """Where this run began: x, f, the slope of f along x itself, and if the solve began there."""
+    """Where this run began.
+
+    Attributes:
+        x, value, slope: The point, f, and the slope of f along x itself.
+        is_start: Whether the solve began there, not just an adapter's update.
+        untried: Whether it is a start for which a shrunken rival is still to be considered.
+    """
 
     x: Vector
     value: Array
     slope: Array
     is_start: Array
+    untried: Array
 
 
 class Model(NamedTuple):

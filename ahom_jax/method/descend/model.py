@@ -10,7 +10,7 @@ from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Hints, Work
 from ahom_jax.method.descend.sarp import starting_sigma
 from ahom_jax.method.problem import Problem
-from ahom_jax.method.state import Findings, Model, Origin, State, Why
+from ahom_jax.method.state import Findings, Model, State, Why
 from ahom_jax.method.verdict import precision
 
 _POLISHED = 1.25
@@ -33,8 +33,8 @@ def build(problem: Problem, state: State) -> State:
     evaluated, product = linearize(problem, state)
     # Two compiled copies of f can round differently, so an accepted point keeps its values.
     point = select(started, evaluated, state.point)
-    here = Origin(point.x, point.value, point.grad.dot(point.x), state.origin.is_start)
-    origin = select(started & ~state.astray, here, state.origin)._replace(x=state.origin.x)
+    here = state.origin._replace(value=point.value, slope=point.grad.dot(point.x))
+    origin = select(started & ~state.astray, here, state.origin)
     state = state._replace(point=point, origin=origin)
 
     fresh = state.ended(Why.ESCAPED, Why.BLURRED, Why.STOOD) | started

@@ -51,8 +51,7 @@ def kick(problem: Problem, state: State) -> State:
         direction = spectrum.vectors.combine(weights) * model.free
         downhill = (point.grad.dot(direction) <= 0) != (k == 2)
         direction = select(downhill, direction, -direction)
-        inward = problem.region.inward(point.x, direction)
-        direction = problem.region.inward(point.x, inward + inward - direction)  # reflected
+        direction = problem.region.reflected(point.x, direction)
         found = _length(problem, state, direction, levels[k], left - probes)
         x = point.x + found.direction * 2**found.power
         return starts.with_row(k, x), probes + found.probes

@@ -17,12 +17,12 @@ _HALVINGS = 16
 
 
 def may_be_saturated(state: State) -> Array:
-    """Whether the first step leaves room for a plateau: f has not fallen a hundredfold, and the
+    """Whether the first step, if any, leaves room for a plateau: f has not fallen a hundredfold, and the
     slope toward the origin was too gentle to account for its fall."""
     origin, value = state.origin, state.point.value
     modest = (jnp.abs(value) > jnp.abs(origin.value) / 100) | (value < 0)
     gentle = origin.slope <= jnp.maximum(2 * (origin.value - value), jnp.abs(origin.value))
-    return modest & gentle & (origin.x.largest() > 0)
+    return origin.untried & modest & gentle & (origin.x.largest() > 0)
 
 
 def shrink(problem: Problem, state: State) -> State:
@@ -60,7 +60,9 @@ def shrink(problem: Problem, state: State) -> State:
 
     # The user's own descent gets a further step first, so that it loses only to a better start.
     starts = origin.x.zeros(STARTS).with_row(0, shrunk(factor, live)).with_row(1, state.point.x)
-    state = state.remember(Work(count, count))
+    state = state.remember(Work(count, count))._replace(
+        origin=origin._replace(untried=jnp.bool_(False))
+    )
     return plan(
         state, starts, jnp.full(STARTS, noise), jnp.where(saturated, 2, 0).astype(jnp.int32)
     )

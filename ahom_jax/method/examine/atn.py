@@ -39,7 +39,7 @@ def atn(
     def iterate(carry: tuple[Array, Direction]) -> tuple[Array, Direction]:
         u, image = contract(carry[0])
         best, cubic = carry[1], jnp.sum(image * u)
-        u = jnp.where(cubic < 0, -u, u)
+        u = u if signed else jnp.where(cubic < 0, -u, u)
         cubic = jnp.maximum(cubic, 0) if signed else jnp.abs(cubic)
         better = (best.products == 0) | (cubic > best.cubic)
         best = select(better, Direction(u, cubic, best.products), best)

@@ -49,6 +49,9 @@ def probe(problem: Problem, state: State) -> State:
     g = spectrum.vectors.project((point.grad * unit).where(unit)) * weights
     start = draws.normal(problem.seed(state.memory.steps, 1), g.shape, g.dtype) / len(g) ** 0.5
     start += jnp.nan_to_num(2 * g / jnp.max(jnp.abs(g)))
+    if region.bounded:
+        d = region.reflected(point.x, spectrum.vectors.combine(-weights * start))
+        start = spectrum.vectors.project(-d) / weights
     iterations = jnp.where(spectrum.definite, *_ITERATIONS)
     u, cubic, products = atn(contract, start, jnp.inf, iterations, signed=region.bounded)
 

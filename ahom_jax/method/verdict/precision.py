@@ -38,7 +38,7 @@ def forecast(
     s = g / spectrum.sizes
     scaled = spectrum.vectors.combine(-s)
     newton, gain = scaled * unit, jnp.sum(g * s) / 2
-    beyond = scaled.where(abs(newton).map(jnp.greater, abs(point.x) * problem.x_eps * ULPS))
+    beyond = scaled.where(abs(newton).map(jnp.greater, abs(point.x) * problem.x_eps * 0.5))
     return newton, gain, jnp.minimum(gain, spectrum.sizes[-1] * beyond.dot(beyond) / 2)
 
 

@@ -1,0 +1,67 @@
+"""Seconds to the first answer, each in a fresh process, and then the time of a warm call."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import common
+import jax
+import jax.numpy as jnp
+import networks
+import numpy as np
+import peers
+
+from ahom_jax import minimize
+from ahom_jax.problems import logistic_loss
+
+METHODS = ["AHOM", "AHOM under jit", "optax.lbfgs", "Optimistix BFGS"]
+NETWORK_GRADIENTS = 20
+"""Training the network takes far longer than compiling, so its budget is small."""
+
+
+def rosenbrock(x: jax.Array) -> jax.Array:
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def measure(folder: Path, problem: str, method: str) -> tuple[float, float]:
+    budget = NETWORK_GRADIENTS if problem == "network" else peers.BUDGET
+    if problem == "network":
+        fun, x0, args, _ = networks.poisson((2, 24, 24, 1), 0)
+    elif problem == "Rosenbrock":
+        fun, x0, args = rosenbrock, jnp.array([-1.2, 1.0]), ()
+    else:
+        fun, (x0, args) = logistic_loss, common.load(folder, problem)
+
+    def ahom(x0: Any, args: tuple) -> Any:
+        return minimize(fun, x0, args, max_gradients=budget)
+
+    if method.startswith("AHOM"):
+        call = partial(ahom if method == "AHOM" else jax.jit(ahom), x0, args)
+    else:
+        call = partial(peers.METHODS[method](fun, common.TOL), x0, args, budget)
+    jax.jit(jnp.linalg.eigh)(jnp.eye(3))  # no method pays for starting the backend
+    first = common.timed(call)[1]
+    return first, float(
+        np.median([common.timed(call)[1] for _ in range(200 if problem == "Rosenbrock" else 3)])
+    )
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--problems", nargs="+", help="Rosenbrock, network, or names of sets")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    settings = parser.parse_args()
+    rows = []
+    for problem in settings.problems or ["Rosenbrock", *common.available(settings.data), "network"]:
+        times = {
+            m: common.in_fresh_process(measure, settings.data, problem, m) for m in settings.methods
+        }
+        rows.append(
+            {"problem": problem} | {m: f"{a:.1f} ({1e3 * b:.3g})" for m, (a, b) in times.items()}
+        )
+    common.print_table("Seconds of the first call (milliseconds of a warm one)", rows)
+    common.save(settings.out, "first_call", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import optax
 import optimistix as optx
 from jax import Array
 
@@ -14,6 +15,11 @@ from ahom_jax.options import Options
 from ahom_jax.result import Status
 
 __all__ = ["AHOM"]
+
+
+def _squared_norm(residual: Any) -> Array:
+    """`root_find` minimises the solver's norm of the residual. A true norm has a kink at a root."""
+    return optax.tree.norm(residual, squared=True)
 
 
 class AHOM(optx.AbstractMinimiser):
@@ -28,15 +34,15 @@ class AHOM(optx.AbstractMinimiser):
 
     # Optimistix asks every solver for these. AHOM stops on its certificate, not on step sizes.
     rtol: ClassVar[float] = 0.0  # type: ignore[misc]
-    norm: ClassVar[Callable[[Any], Array]] = staticmethod(optx.two_norm)  # type: ignore[misc]
+    norm: ClassVar[Callable[[Any], Array]] = staticmethod(_squared_norm)  # type: ignore[misc]
 
     @property
     def atol(self) -> Any:  # type: ignore[override]
-        """`root_find` and `fixed_point` accept a minimum as a root if its residual is below this."""
-        floor = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
-        return (
-            floor if self.tol is None else jnp.maximum(floor, jnp.ravel(jnp.asarray(self.tol))[0])
-        )
+        """`root_find` and `fixed_point` accept a minimum as a root if its `norm` is below this."""
+        floor = float(jnp.finfo(jnp.result_type(float)).eps)
+        if self.tol is None:
+            return floor
+        return jnp.maximum(floor, jnp.ravel(jnp.asarray(self.tol))[0] ** 2)
 
     def init(
         self, fn: Any, y: Any, args: Any, options: Any, f_struct: Any, aux_struct: Any, tags: Any

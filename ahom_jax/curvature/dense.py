@@ -47,13 +47,20 @@ class Dense:
     complete: ClassVar[bool] = True
     patience: ClassVar[int] = 5
 
-    @property
-    def secant_steps(self) -> int:
-        """Gradients that cost about as much as one Hessian and its eigenvalues.
+    def secant_steps(self, spectrum: Spectrum, steps: Array) -> Array:
+        """A definite Hessian gives fast convergence, and costs about as much as these gradients.
+        Any other adds little to what they learn, so it is formed ever more rarely.
 
-        Below four variables a Hessian is nearly as cheap as a gradient.
+        Below four variables it is nearly as cheap as a gradient. But another would be as blind
+        to a flat direction as this one, and gradients are not.
         """
-        return self.rank + 32 if self.rank >= 4 else max(self.rank - 1, 1)
+        n = self.rank
+        if n < 4:
+            blind = jnp.min(jnp.abs(spectrum.values)) <= spectrum.noise
+            return jnp.where(blind, jnp.int32(60), max(n - 1, 1))
+        usual = 36 + n // 8
+        longer = jnp.minimum(usual << 2 * jnp.clip(steps - 1, 0, 4), max(60, n * n // 8))
+        return jnp.where(spectrum.definite, usual, longer)
 
     def is_due(self, steps: Array) -> bool:
         return True

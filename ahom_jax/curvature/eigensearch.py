@@ -122,6 +122,6 @@ def search_lowest(
         extend,
         _Progress(Subspace.empty(rank, zero), zero, ~no, no, no, no, none, none, none),
     )
-    free = unit.map(lambda u: (u > 0).astype(jnp.int32)).sum()
+    free = unit.map(lambda u: u > 0).sum().astype(jnp.int32)
     converged = end.converged | (end.space.size >= free)
     return end.space.spectrum(eps), converged, end.attempts + end.products

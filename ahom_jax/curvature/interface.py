@@ -127,12 +127,11 @@ class Curvature(Protocol):
         """Whether a model's spectrum is the whole of the Hessian's, so no search is needed."""
 
     @property
-    def secant_steps(self) -> int:
-        """How many quasi-Newton steps make up a step."""
-
-    @property
     def patience(self) -> int:
         """After this many idle steps, descent has nothing more to give."""
+
+    def secant_steps(self, spectrum: Spectrum, steps: Array) -> Array:
+        """How many quasi-Newton steps should follow a model with this spectrum."""
 
     def is_due(self, steps: Array) -> Array | bool:
         """Whether a new model is worth its cost while the secant steps are going well."""

@@ -31,9 +31,11 @@ class Krylov:
     max_products: int
     unit_free: bool
     complete: ClassVar[bool] = False
-    secant_steps: ClassVar[int] = 100
     patience: ClassVar[int] = 12
     """Steps on part of the space converge only linearly, so they get more time."""
+
+    def secant_steps(self, spectrum: Spectrum, steps: Array) -> Array:
+        return jnp.int32(100)
 
     def is_due(self, steps: Array) -> Array:
         """A subspace adds little to a healthy secant memory, but the metric must keep up with x.

@@ -18,6 +18,8 @@ _DENSE_LIMIT = 20_000
 """A Hessian of this size takes 3 GiB."""
 _BROYDEN_UP_TO = 5000
 """A dense secant memory of this size takes 190 MiB."""
+_BATCH_NUMBERS = 2_000_000
+"""Rows of a Hessian are formed in batches of about this many intermediate numbers, for the cache."""
 _PAIRS = 20
 """The memory of L-BFGS."""
 
@@ -43,7 +45,8 @@ def curvature(function: Function, options: Options, exact: bool) -> Curvature:
     """Differences of gradients keep at best two thirds of the digits, and cannot be batched."""
     layout, eps = function.layout, function.eps if exact else function.eps ** (2 / 3)
     if is_complete(layout, options):
-        return Dense(layout.size, eps, 128 if exact else 1, not is_dense(layout, options))
+        rows = _BATCH_NUMBERS // max(jaxprs.work(function.jaxpr, sums=False), 1)
+        return Dense(layout.size, eps, min(max(rows, 4), 128) if exact else 1, not is_dense(layout, options))
     return Krylov(options.krylov_size, eps, options.theta, options.max_products, options.unit_free)
 
 
@@ -53,7 +56,7 @@ def secant(function: Function, problem: Problem, x: Vector) -> Secant:
     if problem.curvature.complete:
         return Broyden.blank(x, seeded=True)
     fits = problem.options.curvature == "auto" and x.size <= _BROYDEN_UP_TO and len(x.blocks) == 1
-    fits &= x.blocks[0].ndim == 1 and not problem.region.bounded and problem.secant_steps > 0
+    fits &= x.blocks[0].ndim == 1 and not problem.region.bounded and problem.walks
     if fits and 4 * jaxprs.work(function.jaxpr) >= x.size**2:
         return Broyden.blank(x, seeded=False)
     return Lbfgs.blank(x, _PAIRS)

@@ -27,13 +27,13 @@ def has_custom_rules(jaxpr: Any) -> bool:
     return any(eqn.primitive.name.startswith(_RULES) for eqn in equations(jaxpr))
 
 
-def work(jaxpr: Any) -> int:
-    """About the arithmetic operations in one evaluation."""
+def work(jaxpr: Any, sums: bool = True) -> int:
+    """About the arithmetic operations in one evaluation, or without `sums` the numbers it makes."""
 
     def of(eqn: Any) -> int:
-        inner = sum(map(work, core.jaxprs_in_params(eqn.params))) * eqn.params.get("length", 1)
+        inner = sum(work(j, sums) for j in core.jaxprs_in_params(eqn.params)) * eqn.params.get("length", 1)
         size = sum(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)
-        if eqn.primitive.name == "dot_general":
+        if sums and eqn.primitive.name == "dot_general":
             (axes, _), _ = eqn.params["dimension_numbers"]
             size *= math.prod(eqn.invars[0].aval.shape[axis] for axis in axes)
         return inner + size

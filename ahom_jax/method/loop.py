@@ -80,7 +80,7 @@ def _end_of_step(problem: Problem, state: State, moved: Array) -> State:
     shrinks = _shrinks(problem, state)
     state = state._replace(origin=state.origin._replace(untried=jnp.bool_(False)))
     onward: Any = False
-    if not problem.curvature.complete and problem.secant_steps and not problem.published:
+    if not problem.curvature.complete and problem.walks and not problem.published:
         onward = state.ended(Why.MOVED) & progress & within & ~state.astray
         onward &= ~problem.curvature.is_due(memory.steps)
         resumed = step._replace(value=point.value, slope=slope, trials=jnp.int32(0))
@@ -214,7 +214,7 @@ def phases(problem: Problem) -> dict[Phase, Callable[[Problem, State], State]]:
     table = {
         Phase.MODEL: (_model, True),
         Phase.SARP: (_sarp, True),
-        Phase.SECANT: (_secant, problem.secant_steps > 0 or shrinks or kicks),
+        Phase.SECANT: (_secant, problem.walks or shrinks or kicks),
         Phase.SEARCH: (_search, not problem.curvature.complete),
         Phase.PUBLISHED: (_published, problem.published),
         Phase.PROBE: (_probe, True),

@@ -75,9 +75,9 @@ class Problem:
         return self.options.escape and not self.options.probe
 
     @property
-    def secant_steps(self) -> int:
-        chosen = self.options.secant_steps
-        return self.curvature.secant_steps if chosen is None else chosen
+    def walks(self) -> bool:
+        """Whether secant steps follow SARp."""
+        return self.options.secant_steps != 0
 
     def admit(self, x: Vector) -> Vector:
         """The nearest point that is feasible and can be stored."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from ahom_jax.core.control import first, loop, select
 from ahom_jax.core.objective import Point
-from ahom_jax.curvature.interface import Work
+from ahom_jax.curvature.interface import Spectrum, Work
 from ahom_jax.method.descend import bounded
 from ahom_jax.method.descend.subproblem import regularised_step
 from ahom_jax.method.problem import Problem
@@ -41,18 +41,8 @@ def sarp(problem: Problem, state: State) -> State:
     options, point, p = problem.options, state.point, problem.options.order
     spectrum, unit = bounded.face(problem, state)
     slope = (problem.region.projected(point.x, point.grad) * state.model.unit).norm()
-    # After a stall the last sigma is suspect, and the cautious first one has been tried.
     stalled = (state.memory.idle > 0) & options.fit_sigma
-    reach = jnp.where(
-        stalled, jnp.maximum(slope, 10 * (state.model.newton / state.model.unit).norm()), slope
-    )
-    # Next to a maximum the slope is no guide, and a step must be long enough for f to show it.
-    blur = precision.rounding(problem, point.value) + state.model.lattice
-    reach = jnp.where(
-        spectrum.convex, reach, jnp.maximum(reach, jnp.sqrt(100 * blur / -spectrum.values[0]))
-    )
-    sigma = jnp.where(stalled, 0, state.memory.sigma)
-    sigma = starting_sigma(problem, sigma, slope, spectrum.values[0], reach)
+    sigma = _first_sigma(problem, state, spectrum, slope, stalled)
 
     def attempt(last: _Trial) -> _Trial:
         s, predicted, work = regularised_step(problem, point, spectrum, unit, last.sigma)
@@ -90,7 +80,7 @@ def sarp(problem: Problem, state: State) -> State:
             again=~accepted & ~stuck & (work.gradients < _MAX_TRIALS) & options.fit_sigma,
             work=work,
         )
-        if options.fit_sigma and not problem.secant_steps:
+        if options.fit_sigma and not problem.walks:
             return _stretched(
                 last, now, trial, rho, fall > noise + precision.rounding(problem, point.value)
             )
@@ -122,6 +112,23 @@ def sarp(problem: Problem, state: State) -> State:
     state = state.remember(end.work, sigma=end.sigma)._replace(point=end.point, step=step)
     why = first((end.accepted, Why.MOVED), (end.stuck, Why.SPENT), otherwise=Why.STOOD)
     return state.counted(stepped=True, moved=end.accepted).because(why)
+
+
+def _first_sigma(problem: Problem, state: State, spectrum: Spectrum, slope: Array, stalled: Array) -> Array:
+    """The sigma of the last step, unless something better is known.
+
+    After a stall it is suspect, and once secant steps have all but finished the work it is out of
+    date. Then the whole Newton step is tried first.
+    """
+    point, model, sigma = state.point, state.model, state.memory.sigma
+    bold = stalled
+    if problem.walks and problem.options.fit_sigma:
+        bold |= (sigma > 0) & spectrum.definite & (model.gain < (state.step.value - point.value) / 100)
+    reach = jnp.where(bold, jnp.maximum(slope, 10 * (model.newton / model.unit).norm()), slope)
+    # Next to a maximum the slope is no guide, and a step must be long enough for f to show it.
+    blur = precision.rounding(problem, point.value) + model.lattice
+    reach = jnp.where(spectrum.convex, reach, jnp.maximum(reach, jnp.sqrt(100 * blur / -spectrum.values[0])))
+    return starting_sigma(problem, jnp.where(bold, 0, sigma), slope, spectrum.values[0], reach)
 
 
 def _stretched(last: _Trial, now: _Trial, trial: Point, rho: Array, measurable: Array) -> _Trial:

@@ -1,5 +1,7 @@
 """The SECANT phase: quasi-Newton steps after a SARp step, at a gradient each."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,12 +28,11 @@ def walk(problem: Problem, state: State) -> State:
     condition, and `vmap` lanes never wait for each other's line searches.
     """
     limits = problem.limits
-    # Another Hessian would be as blind to a flat direction as this one, but gradients are not.
-    spectrum, usual = state.model.spectrum, problem.secant_steps
-    blind = problem.options.secant_steps is None and (
-        jnp.min(jnp.abs(spectrum.values)) <= spectrum.noise
-    )
-    budget = jnp.where(state.astray | blind, max(_DETOUR_STEPS, usual), usual)
+    usual: Any = problem.options.secant_steps
+    if usual is None:
+        steps = jnp.where(state.astray, 0, state.memory.steps)
+        usual = problem.curvature.secant_steps(state.model.spectrum, steps)
+    budget = jnp.where(state.astray, jnp.maximum(_DETOUR_STEPS, usual), usual)
     last = jnp.minimum(limits.max_gradients, limits.pause_gradients)
 
     def outcome(state: State) -> Array:

@@ -27,7 +27,7 @@ def advance(problem: Problem, state: State) -> State:
     detour, point = state.detour, state.point
     assert detour is not None
     fall = detour.anchor.value - point.value - detour.margins[detour.left]
-    lower = detour.active & point.finite & (fall > 0)
+    lower = detour.active & point.finite & (fall > problem.tol[0] * (point.x - detour.anchor.x).norm())
     # Far along a flat direction, large terms of f may cancel and leave their rounding error.
     _, error, samples = noise.measure(problem, state, point.x, lower)
     state = state.remember(Work(samples, samples))

@@ -82,7 +82,7 @@ class History(NamedTuple):
     Attributes:
         fun: The value of f.
         grad_norm: The gradient's norm.
-        sigma: The regularisation weight, in the solver's metric; 0 where it is about to be derived afresh.
+        sigma: The regularisation weight, in the solver's metric; 0 if it is to be derived afresh.
         kappa: The paper's running kappa. Constant unless `Options.probe` is false.
         escapes: Escapes so far.
     """

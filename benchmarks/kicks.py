@@ -1,4 +1,4 @@
-"""Saddles beyond third order: the kick, beside peers that start from a small random perturbation."""
+"""Saddles beyond third order: the kick, beside peers that start from a small perturbation."""
 
 from functools import partial
 

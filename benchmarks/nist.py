@@ -72,7 +72,7 @@ METHODS = {"AHOM": ahom, "MINPACK": minpack, "trust-exact": trust_exact, "Optimi
 
 
 def can_still_fall(problem: Regression, b: np.ndarray, dtype: Any) -> bool:
-    """Whether MINPACK in float64 lowers f by a tenth, and by more than rounding in `dtype` hides."""
+    """Whether MINPACK in float64 lowers f by a tenth, and by more than `dtype` can hide."""
     with jax.enable_x64(True):
         args = problem.x, problem.y, np.ones_like(b), 1.0
         loss = numpy(problem.model, "f", args)

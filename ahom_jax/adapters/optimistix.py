@@ -36,7 +36,7 @@ class AHOM(optx.AbstractMinimiser):
     rtol: ClassVar[float] = 0.0  # type: ignore[misc]
     norm: ClassVar[Callable[[Any], Array]] = staticmethod(_squared_norm)  # type: ignore[misc]
 
-    @property
+    @property  # type: ignore[misc]
     def atol(self) -> Any:  # type: ignore[override]
         """`root_find` and `fixed_point` accept a minimum as a root if its `norm` is below this."""
         floor = float(jnp.finfo(jnp.result_type(float)).eps)

@@ -120,7 +120,8 @@ class Objective:
         if not self.exact:
             return self.at(x), self._differences(x, abs(x) if size is None else size)
         if self.derivatives.autodiff.mode == "reverse":
-            grad, pull_back, (value, aux) = jax.vjp(self._gradient, x, has_aux=True)
+            gradient: Callable[..., Any] = self._gradient
+            grad, pull_back, (value, aux) = jax.vjp(gradient, x, has_aux=True)
             hessian: Operator = lambda v: pull_back(v)[0]  # noqa: E731
         else:
             grad, hessian, (value, aux) = jax.linearize(self._gradient, x, has_aux=True)

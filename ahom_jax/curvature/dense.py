@@ -94,7 +94,7 @@ class Dense:
         # One sweep of Ruiz's equilibration, for the rows that need it.
         lift = jnp.where(own > 0, jnp.maximum(coupling / _COUPLING, 1), coupling)
         stiffness = start * jnp.sqrt(lift)
-        # No entry of a convex Hessian exceeds its diagonal ones, as a product of two variables does.
+        # No entry of a convex Hessian exceeds its diagonal ones, as one of x y does.
         doubtful = (coupling > 2) | ((own == 0) & (coupling > 0))
         doubtful |= jnp.sum(doubtful) > jnp.sum(coupling > 0) * 3 // 4
         doubtful &= coupling > 0

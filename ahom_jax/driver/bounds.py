@@ -78,6 +78,7 @@ def _spread(bound: Any, structure: Any, name: str) -> list[Any]:
     """An entry of the prefix `bound` for each leaf of `structure`."""
     if bound is None or structure.node_data() is None or jax.tree_util.all_leaves([bound]):
         return [bound] * structure.num_leaves
+    outer: Any
     children, outer = jax.tree.flatten(bound, is_leaf=lambda node: node is not bound)
     sequences = isinstance(bound, list | tuple) and structure.node_data()[0] in (list, tuple)
     if len(children) != len(structure.children()) or not (

@@ -42,7 +42,9 @@ def trace(
     def afresh(items: list[Any], is_operand: Callable[[Any], bool]) -> tuple[Traced, list[Any]]:
         def call(x: Any, arrays: list[Any]) -> Any:
             supply = iter(arrays)
-            fun, args = structure.unflatten(next(supply) if is_operand(i) else i for i in items)
+            fun, args = jax.tree.unflatten(
+                structure, [next(supply) if is_operand(i) else i for i in items]
+            )
             return fun(x, *args)
 
         arrays = list(filter(is_operand, items))

@@ -19,7 +19,7 @@ _DENSE_LIMIT = 20_000
 _BROYDEN_UP_TO = 5000
 """A dense secant memory of this size takes 190 MiB."""
 _BATCH_NUMBERS = 2_000_000
-"""Rows of a Hessian are formed in batches of about this many intermediate numbers, for the cache."""
+"""A batch of a Hessian's rows makes about this many intermediate numbers, for the cache."""
 _PAIRS = 20
 """The memory of L-BFGS."""
 
@@ -46,7 +46,9 @@ def curvature(function: Function, options: Options, exact: bool) -> Curvature:
     layout, eps = function.layout, function.eps if exact else function.eps ** (2 / 3)
     if is_complete(layout, options):
         rows = _BATCH_NUMBERS // max(jaxprs.work(function.jaxpr, sums=False), 1)
-        return Dense(layout.size, eps, min(max(rows, 4), 128) if exact else 1, not is_dense(layout, options))
+        return Dense(
+            layout.size, eps, min(max(rows, 4), 128) if exact else 1, not is_dense(layout, options)
+        )
     return Krylov(options.krylov_size, eps, options.theta, options.max_products, options.unit_free)
 
 

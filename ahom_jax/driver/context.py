@@ -24,7 +24,8 @@ def matmul_precision(precision: str | None) -> contextlib.AbstractContextManager
 def quiet() -> Iterator[None]:
     """Turn off JAX's debugging flags, which would stop at the solver's own placeholders, at the
     NaN of a trial that it is about to reject, or run its loops in Python."""
-    if not (jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit):
+    config: Any = jax.config
+    if not (config.jax_debug_nans or config.jax_debug_infs or config.jax_disable_jit):
         yield
         return
     with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):

@@ -31,7 +31,9 @@ def work(jaxpr: Any, sums: bool = True) -> int:
     """About the arithmetic operations in one evaluation, or without `sums` the numbers it makes."""
 
     def of(eqn: Any) -> int:
-        inner = sum(work(j, sums) for j in core.jaxprs_in_params(eqn.params)) * eqn.params.get("length", 1)
+        inner = sum(work(j, sums) for j in core.jaxprs_in_params(eqn.params)) * eqn.params.get(
+            "length", 1
+        )
         size = sum(math.prod(getattr(v.aval, "shape", ())) for v in eqn.outvars)
         if sums and eqn.primitive.name == "dot_general":
             (axes, _), _ = eqn.params["dimension_numbers"]
@@ -50,10 +52,11 @@ def without_data(closed: Any) -> tuple[Any, list[np.ndarray]]:
     jaxpr, inputs, values = closed.jaxpr, [], []
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.dtype not in (np.float32, np.float64):
+        dtype = getattr(atom.aval, "dtype", bool)
+        if not isinstance(atom, core.Literal) or dtype not in (np.float32, np.float64):
             return atom
         inputs.append(core.Var(atom.aval))
-        values.append(np.asarray(atom.val, atom.aval.dtype))
+        values.append(np.asarray(atom.val, dtype))
         return inputs[-1]
 
     eqns = [
@@ -94,7 +97,7 @@ def fingerprint(jaxpr: Any) -> Hashable:
     return inputs, tuple(eqns), tuple(map(atom, jaxpr.outvars))
 
 
-def token(value: Any) -> Hashable:
+def token(value: Any) -> Any:
     """What stands for a parameter of an equation. One that cannot be compared matches nothing."""
     if isinstance(value, core.ClosedJaxpr):
         return fingerprint(value.jaxpr), token(list(value.consts))

@@ -28,7 +28,7 @@ class Program:
         def ahom(leaves: list[Any], inputs: Any) -> list[Any]:
             known = [] if donates else list(leaves)
             places, first = {id(leaf): i for i, leaf in enumerate(known)}, len(known)
-            after, output = function(structure.unflatten(leaves), inputs)
+            after, output = function(jax.tree.unflatten(structure, leaves), inputs)
             outputs, self._output = jax.tree.flatten(output)
             for leaf in jax.tree.leaves(after) + outputs:
                 if places.setdefault(id(leaf), len(known)) == len(known):
@@ -50,4 +50,4 @@ class Program:
         """Waits for the compiler."""
         known = ([] if self._donates else state) + self._compiled.result()(state, inputs)
         leaves = [known[i] for i in self._sources]
-        return leaves[: len(state)], self._output.unflatten(leaves[len(state) :])
+        return leaves[: len(state)], jax.tree.unflatten(self._output, leaves[len(state) :])

@@ -1,4 +1,4 @@
-"""Everything that a plain function can read, so that its trace is reused only while none changes."""
+"""All that a plain function can read, so that its trace is reused only while none changes."""
 
 import dis
 import sys
@@ -40,7 +40,7 @@ def snapshot(items: Any) -> tuple[Hashable, ...]:
 
     Raises `Opaque` for anything that can change unseen, such as an object or a NumPy array.
     """
-    tokens: list[Hashable] = []
+    tokens: list[Any] = []
     pending, seen = list(items), set()
     while pending:
         item = pending.pop()

@@ -51,12 +51,12 @@ class Stages:
                 jax.eval_shape(blank, inputs),
             )
         leaves, structure = jax.tree.flatten(self._shapes)
-        self.places: State = structure.unflatten(range(len(leaves)))
+        self.places: State = jax.tree.unflatten(structure, range(len(leaves)))
         # A small state is shared by all solves. A large one is made for each, and updated in place.
         self._zeros = jax.device_put(self._blank(), sharding) if solver.complete else None
 
         # Small problems cannot afford a trip to Python between the phases of a step.
-        descent = loop.DESCENT if solver.complete else (Phase.MODEL,)
+        descent: Group = loop.DESCENT if solver.complete else (Phase.MODEL,)
         if Phase.PUBLISHED in reachable:
             descent = (*loop.DESCENT, Phase.SEARCH, Phase.PUBLISHED)
         self.groups: dict[Phase, Group] = {phase: (phase,) for phase in reachable}
@@ -143,7 +143,9 @@ def runs(solver: Solver, inputs: Inputs, sharding: Any, stepwise: bool = False) 
                     np.log2(np.clip(fitting, 1, min(256 * stride, NEVER // 2)))
                 )
             elif paused or phase == Phase.DONE:
-                yield run or stages.call(_SUMMARY, state, inputs)[1]
+                run = run or stages.call(_SUMMARY, state, inputs)[1]
+                assert run is not None
+                yield run
                 if not (paused and stepwise):
                     return
                 limits = limits._replace(pause_steps=np.int32(int(state[places.memory.steps]) + 1))

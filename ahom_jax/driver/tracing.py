@@ -171,7 +171,7 @@ def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
 
 
 def _refuse_collectives(jaxpr: Any) -> None:
-    """Each device would see only its own share of the gradient, and leave the loop in its own time."""
+    """Each device would see only its share of the gradient, and leave the loop in its own time."""
     names = {e.name for e in jaxpr.effects if type(e).__name__ == "NamedAxisEffect"}
     for eqn in jaxprs.equations(jaxpr):
         axes = eqn.params.get("axes", eqn.params.get("axis_name", ()))

@@ -199,7 +199,7 @@ def _out_of_steps(problem: Problem, state: State) -> Array:
     return state.memory.steps >= problem.limits.max_steps
 
 
-def _go(state: State, *cases: tuple[Any, Any], otherwise: Phase) -> State:
+def _go(state: State, *cases: tuple[Any, Any], otherwise: Any) -> State:
     """Go to the first case that holds. One that names a `Status` ends the solve with it."""
     phases = [(c, Phase.DONE if isinstance(to, Status) else to) for c, to in cases]
     statuses = [(c, to if isinstance(to, Status) else state.status) for c, to in cases]

@@ -58,7 +58,7 @@ def _measure(problem: Problem, state: State) -> State:
         problem.seed(state.memory.steps, 1),
         min(curvature.rank, _BATCH) if curvature.complete else 1,
     )
-    state = state._replace(norms=jnp.where(known, state.norms, norms))
+    state = state._replace(norms=select(known, state.norms, norms))
     return state.remember(Work(products=products)).found(measured=jnp.bool_(True))
 
 

@@ -60,9 +60,10 @@ def move(
     point, model, box = state.point, state.model, problem.region
     if not isinstance(box, Box):
         return point.x + s * unit, predicted, s.norm()
-    assert model.pinned is not None
-    own = (-point.grad * model.unit).where(model.pinned)
-    gap = (box.room(point.x, own) / model.unit).where(model.pinned)
+    pinned = model.pinned
+    assert pinned is not None
+    own = (-point.grad * model.unit).where(pinned)
+    gap = (box.room(point.x, own) / model.unit).where(pinned)
     length = jnp.hypot(s.norm(), gap.norm())
     damping = 1 / (1 + sigma * length ** (problem.options.order - 1))
     base = box.clip(point.x + own * model.unit * damping)
@@ -70,7 +71,7 @@ def move(
 
     def promise(x: Vector) -> Array:
         moved = (x - point.x) / model.unit
-        parts, rest = spectrum.vectors.project(moved.where(unit)), moved.where(model.pinned)
+        parts, rest = spectrum.vectors.project(moved.where(unit)), moved.where(pinned)
         return -point.grad.dot(x - point.x) - (spectrum.values @ parts**2 + rest.dot(rest)) / 2
 
     projected, cut = box.clip(base + step), box.along(base, step, 1.0)[0]

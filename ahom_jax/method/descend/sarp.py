@@ -114,7 +114,9 @@ def sarp(problem: Problem, state: State) -> State:
     return state.counted(stepped=True, moved=end.accepted).because(why)
 
 
-def _first_sigma(problem: Problem, state: State, spectrum: Spectrum, slope: Array, stalled: Array) -> Array:
+def _first_sigma(
+    problem: Problem, state: State, spectrum: Spectrum, slope: Array, stalled: Array
+) -> Array:
     """The sigma of the last step, unless something better is known.
 
     After a stall it is suspect, and once secant steps have all but finished the work it is out of
@@ -123,11 +125,15 @@ def _first_sigma(problem: Problem, state: State, spectrum: Spectrum, slope: Arra
     point, model, sigma = state.point, state.model, state.memory.sigma
     bold = stalled
     if problem.walks and problem.options.fit_sigma:
-        bold |= (sigma > 0) & spectrum.definite & (model.gain < (state.step.value - point.value) / 100)
+        bold |= (
+            (sigma > 0) & spectrum.definite & (model.gain < (state.step.value - point.value) / 100)
+        )
     reach = jnp.where(bold, jnp.maximum(slope, 10 * (model.newton / model.unit).norm()), slope)
     # Next to a maximum the slope is no guide, and a step must be long enough for f to show it.
     blur = precision.rounding(problem, point.value) + model.lattice
-    reach = jnp.where(spectrum.convex, reach, jnp.maximum(reach, jnp.sqrt(100 * blur / -spectrum.values[0])))
+    reach = jnp.where(
+        spectrum.convex, reach, jnp.maximum(reach, jnp.sqrt(100 * blur / -spectrum.values[0]))
+    )
     return starting_sigma(problem, jnp.where(bold, 0, sigma), slope, spectrum.values[0], reach)
 
 

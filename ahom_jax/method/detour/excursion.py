@@ -27,7 +27,9 @@ def advance(problem: Problem, state: State) -> State:
     detour, point = state.detour, state.point
     assert detour is not None
     fall = detour.anchor.value - point.value - detour.margins[detour.left]
-    lower = detour.active & point.finite & (fall > problem.tol[0] * (point.x - detour.anchor.x).norm())
+    lower = (
+        detour.active & point.finite & (fall > problem.tol[0] * (point.x - detour.anchor.x).norm())
+    )
     # Far along a flat direction, large terms of f may cancel and leave their rounding error.
     _, error, samples = noise.measure(problem, state, point.x, lower)
     state = state.remember(Work(samples, samples))
@@ -36,7 +38,7 @@ def advance(problem: Problem, state: State) -> State:
 
     refuting = state.status != Status.RUNNING.value  # then one way down is enough
     affordable = state.memory.counts.gradients < problem.limits.max_gradients
-    # The first step removes what the kick did to the stiff terms. Only then can a model see the rest.
+    # The first step undoes the kick in the stiff terms. Only then can a model see the rest.
     again = detour.active & refuting & ~won & ~detour.again & point.finite & affordable
     going = again | (detour.left > 0) & ~(won & refuting) & affordable
     left = jnp.where(again, detour.left, jnp.maximum(detour.left - 1, 0))

@@ -17,8 +17,8 @@ _HALVINGS = 16
 
 
 def may_be_saturated(state: State) -> Array:
-    """Whether the first step, if any, leaves room for a plateau: f has not fallen a hundredfold, and the
-    slope toward the origin was too gentle to account for its fall."""
+    """Whether the first step, if any, leaves room for a plateau: f has not fallen a
+    hundredfold, and the slope toward the origin was too gentle to account for its fall."""
     origin, value = state.origin, state.point.value
     modest = (jnp.abs(value) > jnp.abs(origin.value) / 100) | (value < 0)
     gentle = origin.slope <= jnp.maximum(2 * (origin.value - value), jnp.abs(origin.value))

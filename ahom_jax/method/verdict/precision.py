@@ -103,5 +103,7 @@ def is_unbounded(problem: Problem, state: State) -> Array:
     x, value = state.point.x, state.point.value
     farthest = 1e20 if value.dtype == jnp.float64 else 1e12
     far = (x.largest() > farthest) & (value < -(farthest**0.5))
-    plunged = (value < 2 * state.origin.value) | ~state.origin.is_start | (not problem.options.unit_free)
+    plunged = (
+        (value < 2 * state.origin.value) | ~state.origin.is_start | (not problem.options.unit_free)
+    )
     return jnp.isfinite(value) & ((value < lowest(value)) | far) & plunged

@@ -97,7 +97,9 @@ def test_a_wide_file_stays_sparse_and_flags_apply(write, capsys):
 
 def test_the_default_run_shows_arc_stop_and_ahom_go_on(capsys):
     assert main([]) == 0
-    lines = [line.split() for line in capsys.readouterr().out.splitlines()]
+    out, err = capsys.readouterr()
+    assert err.count("Compiling") == 4
+    lines = [line.split() for line in out.splitlines()]
     rows = [(line[0], float(line[2]), line[6]) for line in lines if "CONVERGED" in line]
     (_, cancer_arc, _), (_, cancer_ahom, _), arc, ahom = rows
     assert cancer_arc < 2 and cancer_ahom < 2  # the loss is 71 at the start

@@ -1,12 +1,12 @@
 """Run several methods on one problem and show the outcomes."""
 
 import math
+import sys
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from ahom_jax.options import Options
 from ahom_jax.result import Result, Status
@@ -67,15 +67,16 @@ class Outcome(NamedTuple):
 def run_method(
     method: str, fun: Callable[..., Any], x0: Any, args: tuple[Any, ...], **settings: Any
 ) -> Outcome:
-    def timed(start: Any) -> tuple[Result, float]:
+    """Solve twice: a phase compiles when it is first reached, so only a repeat is free of that."""
+
+    def timed() -> tuple[Result, float]:
         began = time.perf_counter()
-        result = minimize(fun, start, args, options=METHODS[method], history=True, **settings)
+        result = minimize(fun, x0, args, options=METHODS[method], **settings)
         return jax.block_until_ready(result), time.perf_counter() - began
 
-    # A solve from NaN compiles everything and then stops at once.
-    _, compile_seconds = timed(jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), x0))
-    result, run_seconds = timed(x0)
-    return Outcome(method, result, compile_seconds, run_seconds)
+    print(f"Compiling {method} for this problem ...", file=sys.stderr, flush=True)
+    (_, first), (result, second) = timed(), timed()
+    return Outcome(method, result, max(first - second, 0), second)
 
 
 def table(outcomes: Sequence[Outcome]) -> str:
@@ -96,6 +97,6 @@ def plot(outcomes: Sequence[Outcome], title: str, path: str) -> None:
     for outcome in outcomes:
         assert outcome.result.history is not None
         outcome.result.history.plot(ax, label=outcome.method)
-    ax.set(title=title, ylabel="loss")
+    ax.set(title=title, xlabel="accepted move", ylabel="loss")
     ax.legend()
     figure.savefig(path, dpi=150)

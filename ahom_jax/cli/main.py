@@ -40,7 +40,7 @@ def _demo() -> int:
     features, labels = load_breast_cancer(return_X_y=True)
     features = (features - features.mean(axis=0)) / features.std(axis=0)
     rows, width = features.shape
-    print(f"Nonconvex logistic regression: breast cancer, {rows} x {width}, standardised")
+    print(f"Nonconvex logistic regression: breast cancer, {rows} x {width}, standardised", flush=True)
     data = jnp.asarray(features), jnp.asarray(labels, float)
     print(table([run_method(m, logistic_loss, jnp.zeros(width), data) for m in _DEFAULT_METHODS]))
 
@@ -63,7 +63,8 @@ def _logistic(args: argparse.Namespace) -> int:
     spread = {"zero": 0, "normal": 1, "saturated": 10}[args.start]
     x0 = jnp.asarray(spread * np.random.default_rng(args.seed).normal(size=width))
     data = features, jnp.asarray(labels), args.alpha
-    settings = dict(key=jax.random.key(args.seed), max_steps=args.max_steps)
+    history = "moves" if args.plot else False
+    settings = dict(key=jax.random.key(args.seed), max_steps=args.max_steps, history=history)
     outcomes = [run_method(m, logistic_loss, x0, data, **settings) for m in args.methods]
 
     name = Path(args.file).name
@@ -111,7 +112,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--methods", type=_methods, default=",".join(_DEFAULT_METHODS),
         help=f"a comma-separated list from {', '.join(METHODS)}")  # fmt: skip
     add("--max-steps", type=_ranged(int, 10**7), default=10_000, help="step budget")
-    add("--plot", metavar="FILE", help="draw loss against steps")
+    add("--plot", metavar="FILE", help="draw loss against accepted moves")
     add("--json", action="store_true", help="print JSON in place of the table")
     return parser
 

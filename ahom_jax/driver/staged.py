@@ -109,14 +109,20 @@ class Stages:
         return function
 
     def _options(self) -> dict[str, Any]:
-        """On CPU, JAX 0.10's older code generator takes a third less time over this loop."""
+        """Settings that shorten compilation on CPU.
+
+        JAX 0.10's older code generator takes a third less time over this loop. Later versions
+        join a small loop into one kernel, and optimising those takes most of the time.
+        """
         if jax.default_backend() != "cpu":
             return {}
         tiny = jaxprs.work(self.solver.function.jaxpr) + self.solver.layout.size**2 < _TINY
         options: dict[str, Any] = {"xla_backend_optimization_level": 0} if tiny else {}
-        return options | (
-            {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-        )
+        if jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = False
+        elif not tiny:
+            options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
+        return options
 
 
 def runs(solver: Solver, inputs: Inputs, sharding: Any, stepwise: bool = False) -> Iterator[Run]:

@@ -68,11 +68,11 @@ def test_nan_or_infinity(options):
         assert result.certificate.order == 0 and "x0" in result.message
 
 
-@pytest.mark.parametrize("weights", [{"x1": 1}, {"x2": -1}, {"x3": 1}])
+@pytest.mark.parametrize("weights", [[0, 0, 1, 0], [0, -1, 0, 0], [1, 0, 0, 0]])
 @pytest.mark.parametrize("x64", [True, False])
 def test_unbounded(options, weights, x64):
     with jax.enable_x64(x64):
-        result = polynomial(options, 0.0, **weights)
+        result = minimize(powers, 0.0, np.array(weights, float), options=options)
         assert result.status == Status.UNBOUNDED and result.steps < 40
         assert np.isfinite(result.x) and np.isfinite(result.fun)
 

@@ -18,7 +18,7 @@ def at_or_below_paper(name, value):
 def test_from_zero(dataset, name):
     data = dataset(name)
     n = data[0].shape[1]
-    result = minimize(logistic_loss, np.zeros(n), data)
+    result = minimize(logistic_loss, np.zeros(n), data, tol=1e-6)
     value, grad = oracles.logistic(result.x, *data)
     assert result.success and result.certificate.order == 3
     assert at_or_below_paper(name, value) and np.linalg.norm(grad) <= 1e-6

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.box import Region
+from ahom_jax.core.control import vary, varying_axes
 from ahom_jax.core.vector import Vector
 
 Operator = Callable[[Vector], Vector]
@@ -125,13 +126,14 @@ class Objective:
             hessian: Operator = lambda v: pull_back(v)[0]  # noqa: E731
         else:
             grad, hessian, (value, aux) = jax.linearize(self._gradient, x, has_aux=True)
-        return Point(x, value, self.region.tamed(x, grad), aux), hessian
+        point = Point(x, value, self.region.tamed(x, grad), aux)
+        return point, lambda v: hessian(vary(v, varying_axes(x)))
 
     def third(self, x: Vector) -> Bilinear:
         """(u, v) -> T(u, v, .) at x. It is NaN where JAX cannot derive it."""
 
         def product(u: Vector, v: Vector) -> Vector:
-            return self.derivatives.third(x, u, v, self.operands)
+            return self.derivatives.third(x, *vary((u, v), varying_axes(x)), self.operands)
 
         try:
             if self.exact:

@@ -71,10 +71,7 @@ class Dense:
         width = -(-n // batches)
 
         def rows(first: Array | int) -> Array:
-            units = (
-                jax.nn.one_hot(first + jnp.arange(width), n, dtype=x.dtype)
-                + x.zeros().blocks[0][None]
-            )
+            units = jax.nn.one_hot(first + jnp.arange(width), n, dtype=x.dtype)
             if width == 1:  # a callback may have no rule for `vmap`
                 return product(Vector((units[0],))).blocks[0][None]
             return jax.vmap(product)(Vector((units,))).blocks[0]

@@ -231,15 +231,12 @@ def phases(problem: Problem) -> dict[Phase, Callable[[Problem, State], State]]:
 def is_paused(problem: Problem, state: State) -> Array:
     """Whether to hand control back. Pausing changes no iterate."""
     limits, memory = problem.limits, state.memory
-    between = (state.phase == Phase.MODEL.value) & state.ended(Why.MOVED, Why.SPENT) & ~state.astray
-    between |= (
-        (state.phase == Phase.SECANT.value)
-        & (state.step.trials == 0)
-        & (memory.steps > limits.pause_steps)
-    )
-    stepped = (
-        between & (memory.steps >= limits.pause_steps) & (state.point.value != state.origin.value)
-    )
+    between = (state.phase == Phase.MODEL.value) & state.ended(Why.MOVED, Why.SPENT)
+    if not problem.curvature.complete:  # a step can then follow another without a model
+        resumed = (state.phase == Phase.SECANT.value) & (state.step.trials == 0)
+        between |= resumed & (memory.steps > limits.pause_steps)
+    stepped = between & ~state.astray & (memory.steps >= limits.pause_steps)
+    stepped &= state.point.value != state.origin.value
     return stepped | (memory.counts.gradients >= limits.pause_gradients)
 
 

@@ -93,7 +93,7 @@ class Problem:
         return seed
 
     def blank_point(self, x: Vector) -> Point:
-        """x, before anything is evaluated."""
+        """Zeros, for a point like x."""
         aux = jax.eval_shape(self.objective.derivatives.evaluate, x, self.objective.operands)[1]
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), aux)
-        return Point(x, jnp.zeros((), x.dtype), x.zeros(), zeros)
+        return Point(x.zeros(), jnp.zeros((), x.dtype), x.zeros(), zeros)

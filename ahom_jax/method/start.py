@@ -40,7 +40,7 @@ def blank(problem: Problem, like: Vector, secant: Secant, log: Log | None) -> St
     """A state of zeros, with the records that these options need."""
     x = like.zeros()
     zero, none, no = jnp.zeros((), x.dtype), jnp.int32(0), jnp.bool_(False)
-    rank, point = problem.curvature.rank, problem.blank_point(x)
+    rank, point = problem.curvature.rank, problem.blank_point(like)
     reachable = loop.phases(problem)
     spectrum = Spectrum(jnp.zeros(rank, x.dtype), x.zeros(rank), no, zero)
     pinned = x.map(lambda b: b > 0) if problem.region.bounded else None

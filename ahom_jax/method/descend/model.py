@@ -137,7 +137,7 @@ def _is_settled(problem: Problem, state: State) -> Array:
     """Whether the model sees a stationary point, from which a Newton step would gain little."""
     model, value, (tol, bend, _) = state.model, state.point.value, problem.tol
     spectrum, tired = model.spectrum, state.ended(Why.SPENT, Why.BLURRED) | (state.memory.idle > 0)
-    exact = model.excess <= precision.rounding(problem, value, _POLISHED)
+    exact = model.excess <= precision.aim(problem, state, _POLISHED)
     exact |= tired & (model.excess <= precision.rounding(problem, value))
 
     # In a flat valley the gradient can meet its tolerance while f is still far from the bottom.

@@ -97,7 +97,7 @@ def _is_spent(problem: Problem, state: State) -> Array:
     spent = (step.failures >= secant.patience) | ~(secant.slope > 0)
     spent |= point.value < precision.lowest(point.value)
     if problem.floor:
-        spent |= secant.slope <= precision.rounding(problem, point.value, _AIM)
+        spent |= secant.slope <= precision.aim(problem, state, _AIM)
     if not (problem.floor and problem.options.unit_free):
         # A step from within tolerance is in a flat valley, which needs a lower target.
         start, tol = state.model.grad_norm, problem.tol[0]

@@ -20,11 +20,19 @@ SPREAD = 16
 
 
 def rounding(problem: Problem, value: Array, power: float = 1) -> Array:
-    """The least error that a value of f has. Near underflow the last ten bits count as lost.
-
-    Gradients resolve more than values do, so descent aims at higher `power`s of eps.
-    """
+    """The least error that a value of f has. Near underflow the last ten bits count as lost."""
     return ULPS * problem.eps**power * jnp.abs(value) + 1024 * jnp.finfo(value.dtype).tiny
+
+
+def aim(problem: Problem, state: State, power: float) -> Array:
+    """The gain at which descent may end. Gradients resolve more than values do, hence the `power`.
+
+    Where f is far larger than x.H.x it is mostly a constant, which says nothing of how well x can
+    be resolved. Then descent goes on while the gradient falls.
+    """
+    value = state.point.value
+    constant = problem.eps**2 * jnp.abs(value) > 100 * state.model.lattice
+    return rounding(problem, jnp.where(constant & problem.options.unit_free, 0, value), power)
 
 
 def forecast(

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -6,7 +7,10 @@ from pathlib import Path
 # solves in a process with the settings that users get.
 USERS_FLAGS = os.environ.setdefault("AHOM_USERS_XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))
 if "AHOM_USERS_SETTINGS" not in os.environ:
-    os.environ["XLA_FLAGS"] = USERS_FLAGS + " --xla_backend_optimization_level=0"
+    os.environ["XLA_FLAGS"] = (
+        f"{USERS_FLAGS} --xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes"
+        " --xla_cpu_parallel_codegen_split_count=1"
+    )
     if version("jaxlib").startswith("0.10."):
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -22,8 +26,24 @@ from ahom_jax.cli.libsvm import read_libsvm
 from ahom_jax.driver import choices
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(50_000, 20, 20)  # tracing makes many objects and little garbage
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def slow(*values):
+    """Parameters that run only under `pytest -m slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Most tests that take `options` run their matrix-free twin among the slow ones."""
+    for item in items:
+        twin = getattr(item, "callspec", None) and item.callspec.params.get("options")
+        if twin == "matrix_free" and not item.get_closest_marker("both_paths"):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(params=["dense", "matrix_free"])

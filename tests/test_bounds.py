@@ -59,6 +59,7 @@ def corner(v, weights):
     ],
     ids=["-xy", "-xy, barely held", "-xyz", "-x^3", "x^3", "xy", "held against its curvature"],
 )
+@pytest.mark.both_paths
 def test_a_zero_multiplier_hides_no_way_down_and_invents_none(options, weights, lowest, order):
     problem = corner, np.zeros(3), np.array(weights, float)
     result = minimize(*problem, bounds=(0, 1), options=options)

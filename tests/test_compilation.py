@@ -62,8 +62,7 @@ def test_the_inner_loop_tests_one_condition_for_each_gradient(size):
 
 def test_with_the_compiler_settings_that_users_get():
     tests = [
-        "test_units.py::test_one_stiff_direction_excuses_no_other",
-        "test_real_data.py::test_from_zero[splice]",
+        "test_units.py::test_a_stall_is_not_convergence",
         "test_saddles.py::test_hidden_saddle_is_escaped_in_float32[dense]",
     ]
     done = subprocess.run(

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.special
+from conftest import slow
 
 from ahom_jax import Options, Status, minimize
 from ahom_jax.driver import solver
@@ -131,6 +132,7 @@ def test_no_user_object_is_kept_alive():
     assert [ref() for ref in alive] == [None, None]
 
 
+@pytest.mark.slow
 def test_a_solver_that_leaves_the_cache_frees_its_executables():
     def used():
         gc.collect()
@@ -198,7 +200,7 @@ def test_complex_leaves_keys_and_masks():
     np.testing.assert_allclose(minimize(fun, x0, max_steps=0).grad["z"], expected)
 
 
-@pytest.mark.parametrize("flag", [jax.debug_nans, jax.debug_infs, jax.disable_jit])
+@pytest.mark.parametrize("flag", [jax.debug_nans, slow(jax.debug_infs), jax.disable_jit])
 def test_debug_flags_stop_at_no_placeholder(flag):
     def solve(x0):
         return minimize(lambda x: x - jnp.log(x), x0, history=True, max_steps=50)

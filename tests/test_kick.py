@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import slow
 from flat_saddles import SADDLES, reached_bottom
 
 from ahom_jax import Options, certify, minimize
@@ -13,7 +14,13 @@ from ahom_jax import Options, certify, minimize
 
 @pytest.mark.parametrize(
     "name",
-    ["one bad axis in 50", "Peano", "CP, order 4", "symmetric mixture", "linear, depth 8, biases"],
+    [
+        "one bad axis in 50",
+        "Peano",
+        "symmetric mixture",
+        slow("CP, order 4"),
+        slow("linear, depth 8, biases"),
+    ],
 )
 def test_flat_saddles_are_left(name, float32):
     for seed in range(10):
@@ -27,6 +34,7 @@ def quartic(x, units, weight):
     return weight * (jnp.sum(z[1:-1] ** 4) - z[0] ** 4 + z[0] ** 6)
 
 
+@pytest.mark.both_paths
 def test_in_any_units_and_leaving_the_unused_alone(options):
     for seed in range(10):
         rng = np.random.default_rng(seed)
@@ -44,6 +52,7 @@ def test_the_switch_and_the_certificate():
     assert certify(*problem).order == 3
 
 
+@pytest.mark.slow
 def test_under_vmap():
     def solve(key):
         return minimize(quartic, np.zeros(3), (np.array([1e3, 1e-2, 1]), 1.0), key=key).fun

@@ -28,6 +28,7 @@ def test_escapes_a_saddle_and_reports_each_outcome():
     assert unbounded.stats["status"] == Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_optimistix_differentiates_the_solution():
     def argmin(a):
         return optx.minimise(

@@ -100,6 +100,7 @@ def test_default_does_at_least_as_well_as_the_paper_at_saddles():
         (cubic_quartic, [3.0, 3.0], [3.0, 3.0], [0, 1]),
     ],
 )
+@pytest.mark.slow
 def test_descent_and_arc_stall_on_the_toys_and_ahom_goes_past(fun, x0, arc_x0, saddle):
     x0, arc_x0 = jnp.array(x0), jnp.array(arc_x0)
     descent = jax.lax.fori_loop(0, 20_000, lambda _, x: x - 0.02 * jax.grad(fun)(x), x0)

@@ -138,6 +138,7 @@ trees = st.recursive(
 
 @settings(seeded, max_examples=2)
 @given(tree=trees, more=st.tuples(arrays, trees))
+@pytest.mark.slow
 def test_pytrees(tree, more):
     def fun(x):
         return sum(jnp.sum(leaf**3 / 3 + leaf**4 / 4) for leaf in jax.tree.leaves(x))

@@ -40,7 +40,9 @@ def _demo() -> int:
     features, labels = load_breast_cancer(return_X_y=True)
     features = (features - features.mean(axis=0)) / features.std(axis=0)
     rows, width = features.shape
-    print(f"Nonconvex logistic regression: breast cancer, {rows} x {width}, standardised", flush=True)
+    print(
+        f"Nonconvex logistic regression: breast cancer, {rows} x {width}, standardised", flush=True
+    )
     data = jnp.asarray(features), jnp.asarray(labels, float)
     print(table([run_method(m, logistic_loss, jnp.zeros(width), data) for m in _DEFAULT_METHODS]))
 

@@ -71,4 +71,4 @@ def test_a_true_minimum_is_returned_unchanged_at_a_bounded_cost():
     for x0, weights in zip(([0, 0], [2, 3], [5, -5]), np.eye(4)[1:], strict=True):
         result = minimize(fun, np.array(x0, float), weights)
         assert result.success and result.x.tolist() == x0 and result.steps == 0
-        assert 1 < result.counts.gradients < 700  # four starts, each with two runs of 60
+        assert 1 < result.counts.gradients < 1000  # six starts, each with two runs of 60

@@ -11,7 +11,7 @@ from ahom_jax.method.state import Detour, State, Why
 from ahom_jax.method.verdict import noise
 from ahom_jax.result import Status
 
-STARTS = 4
+STARTS = 6
 """The most starts in a detour."""
 
 

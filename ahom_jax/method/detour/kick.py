@@ -16,6 +16,10 @@ from ahom_jax.method.state import State
 _PROBES = 20
 """For each length: up to 7 to bracket it within 10^38, and the rest to bisect."""
 
+_INWARD = 63 / 64, 3 / 4
+"""The first shows the faintest fall. The second stays nearer to a valley that bends."""
+_RANDOM = STARTS - len(_INWARD)
+
 
 class _Length(NamedTuple):
     direction: Vector
@@ -33,6 +37,9 @@ def kick(problem: Problem, state: State) -> State:
     The Hessian gives no length there, so f does: each start is as far out as it takes to change
     f by a set amount. The first two go opposite ways for half of f. The others go downhill,
     for amounts down to near the noise, which also follows a valley that is too curved for a ray.
+
+    A valley along which large terms cancel gets flatter the farther out it runs, until no fall
+    shows nearby. So two more starts give up most of x's own part in the flat subspace.
     """
     point, model = state.point, state.model
     spectrum = model.spectrum
@@ -41,7 +48,7 @@ def kick(problem: Problem, state: State) -> State:
     height = jnp.maximum(jnp.abs(point.value), state.origin.value - point.value)
     top = jnp.maximum(jnp.where(height > 1000 * blur, height, 1) / 2, 100 * blur)
     bottom = jnp.maximum(100 * blur, problem.eps * top)
-    levels = jnp.stack([bottom, jnp.sqrt(top) * jnp.sqrt(bottom), top, top])
+    levels = jnp.stack([bottom, jnp.sqrt(top) * jnp.sqrt(bottom), top, top, bottom, bottom])
     left = problem.limits.max_gradients - state.memory.counts.gradients
 
     def aim(k: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
@@ -56,9 +63,15 @@ def kick(problem: Problem, state: State) -> State:
         x = point.x + found.direction * 2**found.power
         return starts.with_row(k, x), probes + found.probes
 
-    starts, probes = repeat(STARTS, aim, (point.x.zeros(STARTS), jnp.int32(0)))
+    live = model.live(point)
+    parts = jnp.where(flat, spectrum.vectors.project((point.x / live).where(live)), 0)
+    own = spectrum.vectors.combine(parts) * live
+    shares = jnp.asarray([0] * _RANDOM + [*_INWARD], top.dtype)
+    starts = point.x.map(lambda x, own: x[None] - jnp.tensordot(shares, own, 0), own)
+    starts, probes = repeat(_RANDOM, aim, (starts, jnp.int32(0)))
+    count = jnp.where(own.any(), STARTS, _RANDOM).astype(jnp.int32)
     margins = jnp.maximum(2 * blur, problem.eps**0.75 * levels)
-    return plan(state.remember(Work(probes, probes)), starts, margins, jnp.int32(STARTS))
+    return plan(state.remember(Work(probes, probes)), starts, margins, count)
 
 
 def _length(

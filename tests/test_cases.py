@@ -150,6 +150,15 @@ def test_nan_gradient():
     assert np.all(result.x == 0) and result.fun == 0
 
 
+def test_a_minimum_whose_own_gradient_is_nan_is_approached_promptly():
+    def fun(x):
+        r = jnp.linalg.norm(x)
+        return r**2 * (1 + r * (1.5 - x[0] / r / 2))
+
+    result = minimize(fun, np.array([3.0, 4.0]), max_steps=100)
+    assert result.status != Status.MAX_STEPS and result.fun < 1e-60
+
+
 def test_kink(options):
     result = minimize(lambda x: jnp.abs(x - 1) + x**2 / 10, 3.0, options=options)
     assert result.x == pytest.approx(1) and result.steps < 200

@@ -49,7 +49,8 @@ def sarp(problem: Problem, state: State) -> State:
         x, promised, length = bounded.move(
             problem, state, spectrum, unit, s * last.stretch, predicted, last.sigma
         )
-        trial = problem.at(_rounded_to_zero(problem, state, x, last.work.gradients == 0))
+        zeroed = _rounded_to_zero(problem, state, x, last.work.gradients == 0)
+        trial = problem.at(zeroed)
         fall, noise = precision.decrease(problem, state, point, trial, last.noise)
         rho = jnp.where(promised > 0, fall / promised, -1)
         stuck = ~(length > 0) | ~problem.admit(x).differs(point.x)
@@ -63,7 +64,7 @@ def sarp(problem: Problem, state: State) -> State:
             fitted = (
                 (p + 1) * jnp.fmin(1 - rho, 100) * (predicted / length / length) / length ** (p - 1)
             )
-            raised = jnp.fmax(raised, fitted)
+            raised = jnp.where(zeroed.differs(x), last.sigma, jnp.fmax(raised, fitted))
         updated = jnp.where(
             accepted, jnp.where(rho >= options.eta2, shrink, 1) * last.sigma, raised
         )
@@ -161,6 +162,7 @@ def _rounded_to_zero(problem: Problem, state: State, x: Any, wanted: Array) -> A
     """Try zero for the variables that have shrunk to a rounding error of their start.
 
     Elsewhere the rounding of x ends a slow approach to a minimiser. At zero only underflow would.
+    If that trial fails, the model is not to blame, so sigma stays.
     """
     if not problem.options.unit_free:
         return x

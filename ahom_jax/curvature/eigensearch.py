@@ -83,18 +83,21 @@ def search_lowest(
         below = jnp.where(now.indefinite, -8 * low, -1.1 * low)
         inside = jnp.where(refining, jnp.where(polishing, -0.9 * low, -0.5 * low), 0)
         shift = slack + metric * jnp.maximum(below, inside)
+        # Negative curvature is worth following before it is worth measuring.
+        hasty = (low < 0) & ~flat & ~search.final
+        most = jnp.where(stage <= 1, max_products, now.budget)
         solved = conjugate_gradients(
             lambda v: hessian(v) + v * shift,
             b,
             jnp.where(polishing, _POLISH, rtol).astype(low.dtype),
-            jnp.where(stage <= 1, max_products, now.budget),
+            jnp.where(hasty, jnp.minimum(most, rank), most),
         )
 
         vector, first = solved.vector.over(solved.vector.largest()).unit(), stage == 0
         ran_out = ~solved.converged & ~solved.indefinite
         budget = jnp.minimum(2 * solved.products + rank, max_products)
         budget = jnp.where(ran_out, max_products // _SOLVES + 1, budget)
-        ruled_out = first & (solved.converged | (ran_out & enough))
+        ruled_out = first & (solved.converged | (ran_out & enough & ~hasty))
         return now._replace(
             space=now.space.redirect(vector),
             chain=select(first | powering | last, vector, now.chain),

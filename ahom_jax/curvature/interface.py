@@ -103,6 +103,7 @@ class Search(NamedTuple):
         slack: Negative curvature down to this, in the user's units, need not be ruled out.
         lenient: Whether it may also overlook what is too slight for its budget of products.
         wanted: Whether the point is near enough to stationary for a costly search.
+        final: Whether it must bound the spectrum even after it has seen negative curvature.
         seed: For its random vectors.
     """
 
@@ -112,6 +113,7 @@ class Search(NamedTuple):
     slack: Array
     lenient: bool
     wanted: Array
+    final: Array
     seed: Array
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ahom_jax.core.control import loop
+from ahom_jax.core.control import loop, select
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cg import conjugate_gradients
@@ -46,11 +46,17 @@ class Krylov:
         return product, Work()
 
     def stiffness(self, hessian: Operator, hints: Hints) -> tuple[Vector, Work]:
-        """Equal units are the first try, since sampling cannot improve on good ones."""
+        """Equal units are the first try, since sampling cannot improve on good ones.
+
+        Where most rows all but vanish, as in a deep network at zero, they are rounding error.
+        """
         top = hints.last.largest()
         start = hints.last.map(lambda d: jnp.where(d > 0, d, jnp.where(top > 0, top, 1)))
         stiffness, products = equilibrate(hessian, start, hints.seed)
-        return stiffness, Work(products=products)
+        faint = stiffness.map(lambda d, least: d <= least * self.eps**0.5, hints.least)
+        dormant = faint.sum() > stiffness.size // 2
+        floored = stiffness.map(jnp.maximum, hints.least).where(stiffness)
+        return select(dormant, floored, stiffness), Work(products=products)
 
     def spectrum(
         self, hessian: Operator, unit: Vector, grad: Vector, sigma: Array, negligible: ArrayLike = 0

@@ -10,6 +10,9 @@ from ahom_jax.method.problem import Problem
 from ahom_jax.method.state import State
 from ahom_jax.method.verdict import precision
 
+_LAST_RESORT = 6
+"""Idle steps after which negative curvature has had its chance to lead somewhere."""
+
 
 def is_wanted(problem: Problem, state: State) -> Array:
     """Whether the point may be stationary, so that a full search is worth its cost."""
@@ -20,7 +23,7 @@ def is_wanted(problem: Problem, state: State) -> Array:
 
 
 def search(problem: Problem, state: State) -> State:
-    point, model = state.point, state.model
+    point, model, memory = state.point, state.model, state.memory
     unit, bilinear = model.free, problem.objective.third(point.x)
 
     def third(u: Vector, v: Vector) -> Vector:
@@ -36,7 +39,8 @@ def search(problem: Problem, state: State) -> State:
             problem.tol[1],
             problem.floor and problem.options.unit_free,
             wanted,
-            problem.seed(state.memory.steps, 0),
+            (memory.idle >= _LAST_RESORT) | (memory.steps >= problem.limits.max_steps),
+            problem.seed(memory.steps, 0),
         ),
     )
     newton, gain, excess = precision.forecast(problem, point, spectrum, model.live(point))

@@ -24,7 +24,8 @@ def test_from_zero(dataset, name):
     assert result.success and result.certificate.order == 3
     assert at_or_below_paper(name, value) and np.linalg.norm(grad) <= 1e-6
     counts = result.counts
-    assert counts.hessians <= 3 and counts.gradients <= 2.5 * (n + 32) and counts.products <= 30
+    # One Hessian for the metric, at most two more for descent, and one for the certificate.
+    assert counts.hessians <= 4 and counts.gradients <= 2.5 * (n + 32) and counts.products <= 30
 
 
 @pytest.mark.slow

@@ -99,16 +99,19 @@ def test_models_fit_in_float32(options, make, float32):
         assert result.success and result.fun < 1e-9 and result.steps < 40
 
 
-def test_order_three_escapes_too_and_takes_fewer_steps(options):
+def test_order_three_escapes_too(options):
     saddle = hidden_saddle(N, 1, 30, start=1)
     third = replace(options, order=3, secant_steps=0, shrink_start=False)
     assert_bottom(minimize(saddle.fun, saddle.x0, saddle.args, options=third), saddle.minimum)
-    plain = Options.paper(escape=False, curvature=options.curvature)  # no step is stretched
+
+
+def test_the_model_of_order_three_is_exact_on_a_cubic():
+    """Newton's method halves x on the way to 1, so it needs over log2(100) steps."""
     two, three = (
-        minimize(oracles.rosenbrock, oracles.ROSENBROCK_START, options=replace(plain, order=p))
+        minimize(lambda x: x**3 / 3 - x, 100.0, options=Options.paper(order=p, sigma0=1e-9))
         for p in (2, 3)
     )
-    assert three.success and three.fun < 1e-12 and three.steps < two.steps
+    assert three.success and three.x == pytest.approx(1) and three.steps <= 6 < two.steps
 
 
 def test_a_cubic_term_is_found_in_a_null_space_far_larger_than_the_basis():

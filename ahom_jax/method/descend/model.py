@@ -13,8 +13,9 @@ from ahom_jax.method.problem import Problem
 from ahom_jax.method.state import Findings, Model, State, Why
 from ahom_jax.method.verdict import precision
 
-_POLISHED = 1.25
-"""Descent goes on until the gain is this power of eps, which buys x two digits in float64."""
+_POLISHED, _WARM = 1.75, 1.25
+"""Descent goes on until the gain is the first power of eps, which leaves x nearly all its digits.
+A start is left alone below the second, which an earlier solve will have reached."""
 _FLOOR = 0.5
 """On a dormant variable's stiffness, as a share of sqrt|f| / max(|x|, 1)."""
 
@@ -138,7 +139,8 @@ def _is_settled(problem: Problem, state: State) -> Array:
     model, value, (tol, bend, _) = state.model, state.point.value, problem.tol
     spectrum, tired = model.spectrum, state.ended(Why.SPENT, Why.BLURRED) | (state.memory.idle > 0)
     exact = model.excess <= precision.aim(problem, state, _POLISHED)
-    exact |= tired & (model.excess <= precision.rounding(problem, value))
+    exact |= (state.memory.steps == 0) & (model.excess <= precision.aim(problem, state, _WARM))
+    exact |= tired & (model.excess <= precision.aim(problem, state, 1))
 
     # In a flat valley the gradient can meet its tolerance while f is still far from the bottom.
     worthwhile = model.gain > tol / 10

@@ -16,7 +16,7 @@ _ARMIJO = 1e-4
 _WILD = -10
 """A trial that rose by this many times the predicted fall says nothing about the point it left."""
 _AIM = 1.5
-"""The power of eps at which the gain ends a run: a little past the model's own test."""
+"""The power of eps at which the gain ends a run. Past it, a gradient buys little."""
 _DETOUR_STEPS = 60
 """Enough to show if a detour leads anywhere: see the kick in docs/method.md."""
 

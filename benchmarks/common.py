@@ -75,14 +75,15 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
 def warm_times(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
     """Median seconds for each call. The calls take turns, so that drift hits them alike.
 
-    Each turn waits for the last one's BLAS threads to stop spinning, then times a second call.
+    Each turn waits for the last one's BLAS threads to stop spinning. A short call is then repeated
+    for a fifth of a second, since the first few meet cold caches.
     """
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
             time.sleep(0.1)
             seconds = timed(call)[1]
-            times[name].append(timed(call)[1] if seconds < 0.5 else seconds)
+            times[name] += [timed(call)[1] for _ in range(int(0.2 / seconds))] or [seconds]
     return {name: float(np.median(seconds)) for name, seconds in times.items()}
 
 

@@ -1,7 +1,7 @@
 """Curvature from the eigendecomposition of the whole Hessian."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -100,7 +100,13 @@ class Dense:
         ), Work()
 
     def spectrum(
-        self, hessian: Array, unit: Vector, grad: Vector, sigma: Array, negligible: ArrayLike = 0
+        self,
+        hessian: Array,
+        unit: Vector,
+        grad: Vector,
+        sigma: Array,
+        negligible: ArrayLike = 0,
+        brief: Any = False,
     ) -> tuple[Spectrum, Work]:
         return self._decomposed(hessian, unit.blocks[0]), Work()
 

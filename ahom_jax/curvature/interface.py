@@ -145,12 +145,18 @@ class Curvature(Protocol):
         """About sqrt|H_ii| for each variable, and 0 where H does not depend on it."""
 
     def spectrum(
-        self, hessian: Any, unit: Vector, grad: Vector, sigma: Array, negligible: ArrayLike = 0
+        self,
+        hessian: Any,
+        unit: Vector,
+        grad: Vector,
+        sigma: Array,
+        negligible: ArrayLike = 0,
+        brief: Any = False,
     ) -> tuple[Spectrum, Work]:
         """A spectrum on which to minimise the cubic model with this scaled gradient and weight.
 
         Variables whose `unit` is 0 are left out. The model's own gradient need not be brought
-        below `negligible`.
+        below `negligible`. A `brief` spectrum only has to start secant steps.
         """
 
     def without(self, spectrum: Spectrum, kept: Vector) -> Spectrum:

@@ -1,7 +1,7 @@
 """Curvature from Hessian-vector products alone, in O(n k) memory."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +16,9 @@ from ahom_jax.curvature.eigensearch import search_lowest
 from ahom_jax.curvature.equilibrate import equilibrate
 from ahom_jax.curvature.interface import Hints, Search, Spectrum, Work
 from ahom_jax.curvature.subspace import Subspace
+
+_BRIEF = 4
+"""Enough to show the Hessian's scale. Each product costs two of the gradients that follow."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,13 @@ class Krylov:
         return select(dormant, floored, stiffness), Work(products=products)
 
     def spectrum(
-        self, hessian: Operator, unit: Vector, grad: Vector, sigma: Array, negligible: ArrayLike = 0
+        self,
+        hessian: Operator,
+        unit: Vector,
+        grad: Vector,
+        sigma: Array,
+        negligible: ArrayLike = 0,
+        brief: Any = False,
     ) -> tuple[Spectrum, Work]:
         """Lanczos from the gradient, until the cubic model's minimiser meets SARp's condition.
 
@@ -78,7 +87,7 @@ class Krylov:
             return space, (model_grad > wanted) & (space.size > carry[0].size)
 
         space, _ = loop(
-            lambda carry: carry[1] & (carry[0].size < self.rank),
+            lambda carry: carry[1] & (carry[0].size < jnp.where(brief, _BRIEF, self.rank)),
             grow,
             (Subspace.empty(self.rank, grad), (grad_norm > 0) & jnp.isfinite(grad_norm)),
         )

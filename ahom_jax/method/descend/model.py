@@ -51,7 +51,9 @@ def build(problem: Problem, state: State) -> State:
     negligible = (
         problem.tol[0] / 1000 if problem.options.probe and not problem.options.unit_free else 0
     )
-    spectrum, more = curvature.spectrum(hessian, model.free, scaled, sigma, negligible)
+    well = state.ended(Why.STARTED, Why.MOVED, Why.BLURRED) & (state.memory.idle == 0)
+    brief = problem.walks and well
+    spectrum, more = curvature.spectrum(hessian, model.free, scaled, sigma, negligible, brief)
     newton, gain, excess = precision.forecast(problem, point, spectrum, model.live(point))
     rounded = (point.x * current * problem.x_eps).where(model.free)
     model = Model(

@@ -17,7 +17,7 @@ _ROUNDS = 8
 _UNEVEN, _EVEN = 2.0, 0.7
 """Deviations of the rows' logarithms at which a full correction begins and ends. Sampling alone
 gives 0.43. Below the first, as in a network, L-BFGS does better in the user's own units."""
-_ALIKE = math.log(10)
+_ALIKE = math.log(100)
 """Rows this close to the typical one are left alone, so sampling error cannot spoil good units."""
 
 
@@ -42,7 +42,7 @@ def equilibrate(hessian: Operator, guess: Vector, seed: Array) -> tuple[Vector, 
         shrunk = excess.map(lambda e: jnp.where(jnp.abs(e) > _ALIKE, e - _ALIKE**2 / e, 0))
         shrunk = select(uneven, excess, shrunk)
         stiffness *= shrunk.map(lambda e: jnp.exp((typical + e) / 2))
-        return stiffness, seen, uneven | (excess.largest() > 3 * _ALIKE), products + _PROBES
+        return stiffness, seen, uneven | (excess.largest() > 1.5 * _ALIKE), products + _PROBES
 
     stiffness, seen, _, products = loop(
         lambda carry: carry[2] & (carry[3] < _ROUNDS * _PROBES),

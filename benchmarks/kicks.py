@@ -17,21 +17,25 @@ PERTURBATIONS = 1e-3, 1e-1
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--keys", type=int, default=10)
+    parser.add_argument("--only", default="", help="the functions whose names contain this")
     settings = parser.parse_args()
     rows = []
     for name, make in SADDLES.items():
+        if settings.only not in name:
+            continue
         saddles = [make(seed) for seed in range(settings.keys)]
         # The peers' `jit` cannot take a function among its arguments.
         static = [a for a in saddles[0].args if callable(a)]
         fun = partial(
             lambda x, *data, f, static: f(x, *static, *data), f=saddles[0].fun, static=static
         )
-        rivals = {"optax.lbfgs": peers.optax_lbfgs(fun, 0, GRADIENTS)}
+        budget = GRADIENTS // (3 if "digits" in name else 1)
+        rivals = {"optax.lbfgs": peers.optax_lbfgs(fun, 0, budget)}
         if "digits" not in name:  # too large for a dense matrix
             rivals["Optimistix BFGS"] = peers.optimistix_bfgs(fun, 0, GRADIENTS)
         reached = dict.fromkeys(["AHOM", "no kick"], 0)
         for seed, saddle in enumerate(saddles):
-            budget, data = GRADIENTS // (4 if "digits" in name else 1), saddle.args[len(static) :]
+            data = saddle.args[len(static) :]
             for title, options in ("AHOM", Options()), ("no kick", Options(kick=False)):
                 result = minimize(
                     *saddle[:3], options=options, key=jax.random.key(seed), max_gradients=budget

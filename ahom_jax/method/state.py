@@ -42,7 +42,7 @@ class Why(enum.IntEnum):
     PAUSED = 5  # the phase has not finished
     SETTLED = 6  # the point passed the phase's test
     UNSETTLED = 7  # it did not
-    BLURRED = 8  # the metric is too old, or the search too short, to tell
+    BLURRED = 8  # the model or the search must be redone before it can tell
     BROKEN = 9  # f or a derivative is not finite, or f has no lower bound
 
 

@@ -21,8 +21,14 @@ _FLOOR = 0.5
 
 
 def linearize(problem: Problem, state: State) -> tuple[Point, Operator]:
-    """The Hessian at the point. Its second result is what differences would step by."""
+    """The point evaluated afresh, and its Hessian.
+
+    Descent can land exactly where autodiff gives 0 / 0, as in abs(z - c)**2. A second try then
+    takes the Hessian a rounding error away.
+    """
     x, model = state.point.x, state.model
+    beside = x + abs(x).map(jnp.maximum, abs(state.origin.x)) * (2 * problem.eps)
+    x = select(state.ended(Why.BLURRED) & ~model.spectrum.finite, problem.admit(beside), x)
     fall = jnp.abs(state.point.value) + jnp.abs(state.origin.value - state.point.value)
     size = abs(x) + model.unit.where(model.stiffness) * jnp.sqrt(fall)
     return problem.objective.linearize(x, size)
@@ -69,9 +75,11 @@ def build(problem: Problem, state: State) -> State:
     # An old metric makes a variable that has softened look flat, which would hide its gain.
     remembered = problem.options.unit_free & ~fresh
     blurred = remembered & ~(spectrum.definite & curvature.complete)
+    singular = ~spectrum.finite & (state.memory.steps > 0) & ~state.ended(Why.BLURRED)
+    singular &= problem.options.unit_free
     why = first(
         (~point.finite | precision.is_unbounded(problem, state), Why.BROKEN),
-        (settled & blurred, Why.BLURRED),
+        ((settled & blurred) | singular, Why.BLURRED),
         (settled, Why.SETTLED),
         otherwise=Why.UNSETTLED,
     )

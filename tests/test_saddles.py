@@ -108,7 +108,9 @@ def test_order_three_escapes_too(options):
 def test_the_model_of_order_three_is_exact_on_a_cubic():
     """Newton's method halves x on the way to 1, so it needs over log2(100) steps."""
     two, three = (
-        minimize(lambda x: x**3 / 3 - x, 100.0, options=Options.paper(order=p, sigma0=1e-9))
+        minimize(
+            lambda x: x**3 / 3 - x, 100.0, options=Options.paper(order=p, escape=False, sigma0=1e-9)
+        )
         for p in (2, 3)
     )
     assert three.success and three.x == pytest.approx(1) and three.steps <= 6 < two.steps

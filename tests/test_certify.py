@@ -33,8 +33,7 @@ def test_order_and_direction_in_one_variable(options, weights, x, order):
     weights = jnp.array(weights, float)
     certificate = certify(powers, float(x), weights, tol=1e-6, options=options)
     assert certificate.order == order
-    # By default the slope on the way into the saddle counts too, however slight.
-    assert certify(powers, float(x), weights).order == (0 if x else order)
+    assert certify(powers, float(x), weights).order == order
     assert abs(certificate.direction) == (order < 3)
     if order < 3:
         assert powers(x + 1e-3 * certificate.direction, weights) < powers(float(x), weights)

@@ -161,6 +161,7 @@ class Findings(NamedTuple):
         falls: Whether f fell measurably along the gradient, the curvature and the cubic term.
         crossed: Whether the last of these lay beyond the curvature's barrier.
         shallow: Whether the cubic term is real, but its fall too slight for f to show.
+        dwarfed: Whether what a Newton step would gain is nothing beside the deepest fall.
         bend: The lowest curvature found among feasible directions, in the user's units.
         chi3, size, exact: The norm of T on the flat subspace, its dimension, and if it is exact.
     """
@@ -178,6 +179,7 @@ class Findings(NamedTuple):
     falls: tuple[Array, Array, Array]
     crossed: Array
     shallow: Array
+    dwarfed: Array
     bend: Array
     chi3: Array
     size: Array
@@ -189,7 +191,7 @@ class Findings(NamedTuple):
         no, yes, known = jnp.bool_(False), jnp.bool_(True), jnp.bool_(complete)
         zero = jnp.zeros((), x.dtype)
         return cls(
-            known, known, no, x, zero, zero, no, no, no, zero, (no, no, no), no, no, zero,
+            known, known, no, x, zero, zero, no, no, no, zero, (no, no, no), no, no, no, zero,
             zero, jnp.int32(0), yes,
         )  # fmt: skip
 

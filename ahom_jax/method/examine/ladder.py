@@ -60,6 +60,8 @@ def examine(problem: Problem, state: State) -> State:
     point, found, options = state.point, state.findings, problem.options
     stack = rays(problem, state)
     _, bend = lowest_curvature(problem, state)
+    rounded = (point.x * problem.x_eps / state.model.unit).where(state.model.free)
+    lattice = state.model.spectrum.scale * rounded.dot(rounded)
 
     def visit(k: Array, tour: _Tour) -> _Tour:
         """Judge the bottom of ray k - 1, or the point itself at first. Then climb ray k."""
@@ -78,7 +80,7 @@ def examine(problem: Problem, state: State) -> State:
 
         index = jnp.minimum(k, CUBIC)
         ray = Ray(stack.direction.row(index), stack.shortest[index], stack.barrier[index])
-        climbed = climb(problem, point, ray, noise, k <= CUBIC)
+        climbed = climb(problem, point, ray, noise, lattice, k <= CUBIC)
         return _Tour(
             point.x + ray.direction * climbed.length,
             climbed,
@@ -102,6 +104,7 @@ def examine(problem: Problem, state: State) -> State:
         noise=tour.noise,
         falls=falls,
         shallow=tour.shallow,
+        dwarfed=state.model.gain < (point.value - tour.best.value) / 1000,
         bend=bend,
     )
     progress = precision.is_progress(
@@ -125,8 +128,13 @@ def user_cubic(state: State) -> Array:
     return state.findings.cubic / length**3
 
 
-def climb(problem: Problem, point: Point, ray: Ray, noise: Array, wanted: Array) -> Climb:
-    """Probe lengths that grow fourfold until f rises for good, then close in on the lowest."""
+def climb(
+    problem: Problem, point: Point, ray: Ray, noise: Array, lattice: Array, wanted: Array
+) -> Climb:
+    """Probe lengths that grow fourfold until f rises for good, then close in on the lowest.
+
+    Rounding a probe's x alone can raise f by `lattice`, which is no sign of a barrier.
+    """
 
     def is_rising(now: Climb) -> Array:
         return (now.rises >= 2) | (now.rungs >= _RUNGS) | (now.value < precision.lowest(now.value))
@@ -141,7 +149,9 @@ def climb(problem: Problem, point: Point, ray: Ray, noise: Array, wanted: Array)
         value = problem.objective.value(x)
         lower = (value < jnp.minimum(now.value, point.value - 2 * noise)) & jnp.isfinite(value)
         rise = value - point.value
-        clear = ~(value < now.value + precision.SPREAD * noise) | ~jnp.isfinite(x.largest())
+        clear = ~(value < now.value + precision.SPREAD * noise + lattice) | ~jnp.isfinite(
+            x.largest()
+        )
         unheard = (rise == 0) & (length <= 1) & (now.length == 0)
         return Climb(
             jnp.where(lower, length, now.length),

@@ -59,8 +59,11 @@ def issue(problem: Problem, state: State) -> Certificate:
     drowned = (spectrum.values[0] < -spectrum.scale / 10) & ~cornered
     drowned &= found.noise <= precision.SPREAD * precision.rounding(problem, point.value)
     drowned &= jnp.abs(point.value) > precision.SPREAD * found.noise
+    # On the way into a saddle the slope is the cubic term's own, so it is order 3 that fails.
+    nearing = witness & found.dwarfed & found.searched & spectrum.convex & problem.options.escape
+    nearing &= ~jnp.isnan(chi3) & (chi3 > tol[2])
     unmeasurable = jnp.stack([
-        level & ~slope_falls,
+        (level & ~slope_falls) | nearing,
         (spectrum.convex | (found.climbed & ~drowned)) & ~bend_falls,
         ~witness & ~found.shallow & ~jnp.isnan(chi3),
     ]) & problem.floor  # fmt: skip

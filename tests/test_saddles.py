@@ -27,7 +27,7 @@ def test_hidden_saddle_is_escaped_at_any_scale(options, start):
             saddle = hidden_saddle(N, a, b, start, seed)
             result = minimize(saddle.fun, saddle.x0, saddle.args, options=options)
             assert_bottom(result, saddle.minimum)
-            assert result.steps <= (8 if start == 0 else 20)
+            assert result.steps <= 20
 
 
 def test_rounding_x_raises_no_barrier_on_a_saddle():

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -242,7 +243,8 @@ def is_paused(problem: Problem, state: State) -> Array:
 
 def _enter(problem: Problem, phase: Phase, state: State) -> State:
     """Run one phase, and end the solve there if it used the last gradient."""
-    state = record(problem, phases(problem)[phase](problem, state))
+    with jax.named_scope(phase.name):
+        state = record(problem, phases(problem)[phase](problem, state))
     spent = state.memory.counts.gradients >= problem.limits.max_gradients
     spent &= (state.phase != Phase.DONE.value) & (state.phase != Phase.DETOUR.value)
     state = _go(
@@ -278,10 +280,11 @@ def run(problem: Problem, group: Sequence[Phase], state: State) -> State:
 def solve(problem: Problem, state: State) -> State:
     """Run every phase, until the solve ends or pauses.
 
-    Descent is an inner loop, so that under `vmap` the lanes share their rare examinations.
+    All that leads on to more descent is an inner loop, so that under `vmap` the lanes descend
+    together and then share their rare examinations.
     """
-    reachable = list(phases(problem))
-    groups = [[p for p in reachable if p in DESCENT], *([p] for p in reachable if p not in DESCENT)]
+    reachable, inner = list(phases(problem)), (*DESCENT, Phase.SHRINK, Phase.DETOUR)
+    groups = [[p for p in reachable if p in inner], *([p] for p in reachable if p not in inner)]
 
     def sweep(state: State) -> State:
         for group in groups:

@@ -44,7 +44,7 @@ def blank(problem: Problem, like: Vector, secant: Secant, log: Log | None) -> St
     reachable = loop.phases(problem)
     spectrum = Spectrum(jnp.zeros(rank, x.dtype), x.zeros(rank), no, zero)
     pinned = x.map(lambda b: b > 0) if problem.region.bounded else None
-    detour = Detour(no, point, x.zeros(STARTS), jnp.zeros(STARTS, x.dtype), none, no, no)
+    detour = Detour(no, point, x.zeros(STARTS), jnp.zeros(STARTS, x.dtype), none, none, no)
     walker = secant if Phase.SECANT in reachable else None
     return State(
         phase=none,

@@ -205,7 +205,7 @@ class Detour(NamedTuple):
         starts: A stack of starts, which are taken from the last to the first.
         margins: How far below the anchor each must end to replace it.
         left: Starts not yet taken.
-        again: Whether the current one is on its second step.
+        steps: Those finished from the current one.
         won: Whether one has replaced it.
     """
 
@@ -214,7 +214,7 @@ class Detour(NamedTuple):
     starts: Vector
     margins: Array
     left: Array
-    again: Array
+    steps: Array
     won: Array
 
 

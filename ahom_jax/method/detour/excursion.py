@@ -13,12 +13,14 @@ from ahom_jax.result import Status
 
 STARTS = 6
 """The most starts in a detour."""
+_FARTHER = 1 / 4
+"""After a kick that kept a quarter of x, this share of the move leaves a quarter of that."""
 
 
 def plan(state: State, starts: Vector, margins: Array, count: Array) -> State:
     """Keep the point aside, to try the first `count` of `starts`, from the last of them."""
     no = jnp.bool_(False)
-    detour = Detour(no, state.point, starts, margins, count, no, no)
+    detour = Detour(no, state.point, starts, margins, count, jnp.int32(0), no)
     return state._replace(detour=detour)
 
 
@@ -38,15 +40,21 @@ def advance(problem: Problem, state: State) -> State:
 
     refuting = state.status != Status.RUNNING.value  # then one way down is enough
     affordable = state.memory.counts.gradients < problem.limits.max_gradients
-    # The first step undoes the kick in the stiff terms. Only then can a model see the rest.
-    again = detour.active & refuting & ~won & ~detour.again & point.finite & affordable
+    # Steps come in pairs: one undoes the kick in the stiff terms, and then a model sees the rest.
+    # A pair that ends level, but far inward, is in a valley whose fall may show farther on.
+    inward = (point.x / state.model.unit).norm() < (anchor.x / state.model.unit).norm() / 2
+    farther = (detour.steps == 1) & (fall > -2 * detour.margins[detour.left]) & inward
+    again = detour.active & refuting & ~won & point.finite & affordable
+    again &= (detour.steps % 2 == 0) | farther
     going = again | (detour.left > 0) & ~(won & refuting) & affordable
     left = jnp.where(again, detour.left, jnp.maximum(detour.left - 1, 0))
-    start = select(again, point.x, problem.admit(detour.starts.row(left)))
+    onward = select(farther, point.x + (point.x - anchor.x) * _FARTHER, point.x)
+    start = problem.admit(select(again, onward, detour.starts.row(left)))
+    steps = jnp.where(again, detour.steps + 1, 0)
     escaped = won & ~going
     state = state._replace(
         point=anchor._replace(x=select(going, start, anchor.x)),
-        detour=detour._replace(active=going, anchor=anchor, left=left, again=again, won=won),
+        detour=detour._replace(active=going, anchor=anchor, left=left, steps=steps, won=won),
         status=jnp.where(escaped | ~affordable, Status.RUNNING.value, state.status),
     )
     zero = jnp.zeros_like(point.value)

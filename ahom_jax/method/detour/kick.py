@@ -18,7 +18,6 @@ _PROBES = 20
 
 _INWARD = 63 / 64, 3 / 4
 """The first shows the faintest fall. The second stays nearer to a valley that bends."""
-_RANDOM = STARTS - len(_INWARD)
 
 
 class _Length(NamedTuple):
@@ -48,7 +47,8 @@ def kick(problem: Problem, state: State) -> State:
     height = jnp.maximum(jnp.abs(point.value), state.origin.value - point.value)
     top = jnp.maximum(jnp.where(height > 1000 * blur, height, 1) / 2, 100 * blur)
     bottom = jnp.maximum(100 * blur, problem.eps * top)
-    levels = jnp.stack([bottom, jnp.sqrt(top) * jnp.sqrt(bottom), top, top, bottom, bottom])
+    outward = [bottom, jnp.sqrt(top) * jnp.sqrt(bottom), top, top]
+    levels = jnp.stack(outward + [bottom] * len(_INWARD))
     left = problem.limits.max_gradients - state.memory.counts.gradients
 
     def aim(k: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
@@ -66,10 +66,10 @@ def kick(problem: Problem, state: State) -> State:
     live = model.live(point)
     parts = jnp.where(flat, spectrum.vectors.project((point.x / live).where(live)), 0)
     own = spectrum.vectors.combine(parts) * live
-    shares = jnp.asarray([0] * _RANDOM + [*_INWARD], top.dtype)
+    shares = jnp.asarray([0] * len(outward) + [*_INWARD], top.dtype)
     starts = point.x.map(lambda x, own: x[None] - jnp.tensordot(shares, own, 0), own)
-    starts, probes = repeat(_RANDOM, aim, (starts, jnp.int32(0)))
-    count = jnp.where(own.any(), STARTS, _RANDOM).astype(jnp.int32)
+    starts, probes = repeat(len(outward), aim, (starts, jnp.int32(0)))
+    count = jnp.where(own.any(), STARTS, len(outward)).astype(jnp.int32)
     margins = jnp.maximum(2 * blur, problem.eps**0.75 * levels)
     return plan(state.remember(Work(probes, probes)), starts, margins, count)
 

@@ -19,6 +19,8 @@ from ahom_jax.curvature.subspace import Subspace
 
 _BRIEF = 4
 """Enough to show the Hessian's scale. Each product costs two of the gradients that follow."""
+_INEXACT = 1e-4
+"""A Newton step with this relative residual gains four digits. More are cheaper by secant steps."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Krylov:
         Directions that the gradient does not reach, as in the hard case, are left to `lowest`.
         """
         grad_norm = grad.norm()
-        floor = jnp.maximum(self.eps * grad_norm, negligible)
+        floor = jnp.maximum((_INEXACT if self.unit_free else self.eps) * grad_norm, negligible)
 
         def grow(carry: tuple[Subspace, Array]) -> tuple[Subspace, Array]:
             space = carry[0].extend(_scaled(hessian, unit))

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.extend.core
+from jax.extend.source_info_util import current, user_context
 
 with jax.ensure_compile_time_eval():
     _UNTRANSFORMED = jax.extend.core.get_opaque_trace_state()
@@ -18,6 +19,14 @@ def transformed() -> bool:
 
 def matmul_precision(precision: str | None) -> contextlib.AbstractContextManager[Any]:
     return jax.default_matmul_precision(precision) if precision else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def building(precision: str | None) -> Iterator[None]:
+    """For tracing the solver. Its thousands of operations share one traceback, since recording
+    and lowering one for each takes a fifth of the time."""
+    with matmul_precision(precision), user_context(current().traceback):
+        yield
 
 
 @contextlib.contextmanager

@@ -14,9 +14,9 @@ from ahom_jax.core.control import select, varying_like
 from ahom_jax.core.objective import Derivatives, Objective
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature
-from ahom_jax.driver import autodiff, choices
+from ahom_jax.driver import autodiff, choices, lanes
 from ahom_jax.driver.bounds import Bounds, are_valid
-from ahom_jax.driver.context import matmul_precision
+from ahom_jax.driver.context import building
 from ahom_jax.driver.progress import Bar
 from ahom_jax.driver.tracing import Function
 from ahom_jax.method import loop, start
@@ -81,7 +81,8 @@ class Solver:
         self.flat = self.complete or jax.device_count() == 1
         """Whether to join the parts, which is faster but would gather sharded parameters."""
         self.bar = Bar() if spec.progress else None
-        self.whole = jax.jit(self._whole)
+        whole = jax.jit(self._whole)
+        self.whole = whole if self.bar else jax.jit(lanes.in_groups(whole, function))
         self.inverse: Any = None  # for `inverse`
         self.stages: dict[Any, Any] = {}  # for `staged`, by device
         self._derivatives: Derivatives | None = None
@@ -179,7 +180,7 @@ class Solver:
 
     def _whole(self, inputs: Inputs) -> Run:
         """The solve as one `lax.while_loop`."""
-        with matmul_precision(self.spec.options.precision), varying_like(inputs):
+        with building(self.spec.options.precision), varying_like(inputs):
             problem = self.problem(inputs)
             state = loop.solve(problem, self.begin(problem, self.blank(problem, inputs), inputs))
             if self.bar:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ahom_jax.core.control import select
 from ahom_jax.driver import jaxprs
-from ahom_jax.driver.context import matmul_precision
+from ahom_jax.driver.context import building
 from ahom_jax.driver.program import Program
 from ahom_jax.driver.solver import NEVER, Inputs, Run, Solver
 from ahom_jax.method import loop
@@ -28,8 +28,9 @@ _SECONDS_PER_RUN = 0.25
 """How long Ctrl-C may have to wait."""
 _SECONDS_PER_VARIABLE = 2e-6
 """Large solves pause less: each run maps its workspace afresh, in about a tenth of this time."""
-_TINY = 2000
-"""Operations in f and the Hessian, below which optimised machine code would save microseconds."""
+_OPTIMISED = 2000, 500_000
+"""Operations in f and the Hessian from which optimised machine code repays its compilation: for
+descent, and for the phases that evaluate f only a few times."""
 
 
 class Stages:
@@ -45,7 +46,7 @@ class Stages:
             reachable.extend(loop.phases(problem))
             return solver.blank(problem, inputs)
 
-        with matmul_precision(solver.spec.options.precision):
+        with building(solver.spec.options.precision):
             self._shapes = jax.tree.map(
                 lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding),
                 jax.eval_shape(blank, inputs),
@@ -81,9 +82,9 @@ class Stages:
             for each in group, *(self.groups[p] for p in following if p in self.groups):
                 if each not in self._programs:
                     donates = bool(each) and not self.solver.complete
-                    with matmul_precision(self.solver.spec.options.precision):
+                    with building(self.solver.spec.options.precision):
                         self._programs[each] = Program(
-                            self._function(each), self._shapes, inputs, donates, self._options()
+                            self._function(each), self._shapes, inputs, donates, self._options(each)
                         )
         return self._programs[group](state, inputs)
 
@@ -108,7 +109,7 @@ class Stages:
 
         return function
 
-    def _options(self) -> dict[str, Any]:
+    def _options(self, group: Group) -> dict[str, Any]:
         """Settings that shorten compilation on CPU.
 
         JAX 0.10's older code generator takes a third less time over this loop. Later versions
@@ -116,8 +117,11 @@ class Stages:
         """
         if jax.default_backend() != "cpu":
             return {}
-        tiny = jaxprs.work(self.solver.function.jaxpr) + self.solver.layout.size**2 < _TINY
-        options: dict[str, Any] = {"xla_backend_optimization_level": 0} if tiny else {}
+        work = jaxprs.work(self.solver.function.jaxpr) + self.solver.layout.size**2
+        tiny = work < _OPTIMISED[set(group).isdisjoint(loop.DESCENT)]
+        options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
+        if tiny:
+            options["xla_backend_optimization_level"] = 0
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
         elif not tiny:
@@ -139,7 +143,13 @@ def runs(solver: Solver, inputs: Inputs, sharding: Any, stepwise: bool = False) 
             stride, group, began = stages.stride, stages.groups[phase], time.perf_counter()
             inputs = inputs._replace(limits=limits._replace(pause_gradients=_on_device(stride)))
             state, run = stages.call(group, state, inputs)
-            phase = Phase(int(np.asarray(state[places.phase])))
+            if solver.complete and Phase.MODEL in group:
+                # Python takes as long to start a program as a small one takes to run. So start
+                # the likely next one meanwhile. It does nothing in any other phase.
+                ahead = stages.call(_VERDICT, state, inputs)
+                if _phase(state[places.phase]) in _VERDICT:
+                    group, (state, run) = _VERDICT, ahead
+            phase = _phase(state[places.phase])
             gradients = state[places.memory.counts.gradients]
             paused = phase in group
             if paused and int(gradients) - int(before) >= stride:
@@ -160,6 +170,11 @@ def runs(solver: Solver, inputs: Inputs, sharding: Any, stepwise: bool = False) 
         if solver.bar:
             jax.effects_barrier()
             solver.bar.close()
+
+
+def _phase(leaf: jax.Array) -> Phase:
+    """Of JAX's ways to wait, only this one lets Ctrl-C in."""
+    return Phase(int(np.asarray(leaf.block_until_ready())))
 
 
 @lru_cache(32)

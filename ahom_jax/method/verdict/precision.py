@@ -30,8 +30,8 @@ def aim(problem: Problem, state: State, power: float) -> Array:
     Where f is far larger than x.H.x it is mostly a constant, which says nothing of how well x can
     be resolved. Then descent goes on while the gradient falls.
     """
-    value = state.point.value
-    constant = problem.eps**2 * jnp.abs(value) > 100 * state.model.lattice
+    value, scaled = state.point.value, (state.point.x * state.model.stiffness).norm()
+    constant = jnp.sqrt(jnp.abs(value)) > 10 * scaled
     return rounding(problem, jnp.where(constant & problem.options.unit_free, 0, value), power)
 
 

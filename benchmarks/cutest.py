@@ -82,12 +82,11 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--bounded", action="store_true", help="the bound-constrained problems")
     parser.add_argument("--methods", nargs="+", choices=["AHOM", *peers.RIVALS])
-    parser.add_argument("--every", type=int, default=1, help="take only each nth problem")
     settings = parser.parse_args()
     methods = settings.methods or ["AHOM", *(["L-BFGS-B"] if settings.bounded else peers.RIVALS)]
     stem = "cutest-bounded" if settings.bounded else "cutest"
     best, results = cutest_problems.best_values(stem), {}
-    for name, lowest in list(best.items())[:: settings.every]:
+    for name, lowest in best.items():
         problem = cutest_problems.load(name)
         runs = {method: run(problem, method, settings.bounded) for method in methods}
         for row in runs.values():

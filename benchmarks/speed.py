@@ -13,8 +13,8 @@ from ahom_jax import minimize
 from ahom_jax.problems import logistic_loss
 
 
-def compare(folder: Path, dataset: str, rounds: int, draw: bool) -> tuple[dict, dict]:
-    """A row for each method, and a curve if it is to `draw`."""
+def compare(folder: Path, dataset: str, rounds: int) -> tuple[dict, dict]:
+    """A row and a curve for each method."""
     x0, data = common.load(folder, dataset)
     solvers = {
         name: peers.METHODS[name](logistic_loss, common.TOL) for name in ("AHOM", *peers.RIVALS)
@@ -31,8 +31,6 @@ def compare(folder: Path, dataset: str, rounds: int, draw: bool) -> tuple[dict, 
             "f": f"{value:.5f}",
             "grad norm": grad_norm,
         } | work
-    if not draw:
-        return rows, {}
     curves = {"AHOM": own_curve(x0, data)}
     return rows, curves | {n: curve(solvers[n], x0, data, rows[n]["steps"]) for n in peers.RIVALS}
 
@@ -77,13 +75,10 @@ def ratios(results: dict[str, Any], peer: str) -> dict[str, Any]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--no-figures", action="store_true")
     settings = parser.parse_args()
     results, curves = {}, {}
     for name in common.available(settings.data):
-        results[name], curves[name] = compare(
-            settings.data, name, settings.rounds, not settings.no_figures
-        )
+        results[name], curves[name] = compare(settings.data, name, settings.rounds)
         common.print_table(
             name, [{"method": method} | row for method, row in results[name].items()]
         )
@@ -92,7 +87,7 @@ def main() -> None:
     table = [{"peer": p} | ratios(results, p) for p in (*peers.RIVALS, "AHOM, default tol")]
     common.print_table("The peer's time over AHOM's, and geometric means", table)
     common.save(settings.out, "speed", dict(sets=results, curves=curves))
-    for against in () if settings.no_figures else ("moves", "seconds"):
+    for against in ("moves", "seconds"):
         figures.loss_curves(curves, against, settings.out / f"loss_against_{against}.png")
 
 

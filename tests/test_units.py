@@ -192,3 +192,21 @@ def test_nist(name):
             args = problem.x, problem.y, units, 1e-6
             result = minimize(nist_problems.squared_error(problem.model), start / units, args)
             assert result.success and problem.digits(result.x * units) >= 7
+
+
+def test_a_valley_whose_fall_shows_only_far_inward_is_followed(float32):
+    """Two large exponentials cancel, and noise hides the slope until they are 20 times smaller."""
+    t, truth = np.arange(33.0) * 10, np.array([0.4, 2.0, -1.5, 0.013, 0.022])
+
+    def model(b):
+        return b[0] + b[1] * jnp.exp(-b[3] * t) + b[2] * jnp.exp(-b[4] * t)
+
+    y = model(truth) + 1e-3 * np.random.default_rng(0).normal(size=33)
+
+    def loss(b):
+        return jnp.sum((model(b) - y) ** 2)
+
+    for size in 100, 130, 160, 190:
+        gap = 0.0075 / size
+        result = minimize(loss, jnp.array([0.4, size, 0.5 - size, 0.0167 - gap, 0.0167 + gap]))
+        assert result.success and result.fun <= loss(truth)

@@ -37,7 +37,9 @@ def in_groups(solve: Callable[[Any], Any], function: Function) -> Callable[[Any]
         def group(first: jax.Array) -> Any:
             """The last group wraps round, so that all have one shape and are compiled once."""
             index = (first + jnp.arange(width, dtype=jnp.int32)) % lanes
-            return together(jax.tree.map(lambda a, b: a[index] if b else a, inputs, batched[0]))
+            return together(
+                jax.tree.map(lambda a, b: jnp.asarray(a)[index] if b else a, inputs, batched[0])
+            )
 
         if count < 2:
             outputs = together(inputs)

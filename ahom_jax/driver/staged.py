@@ -28,9 +28,9 @@ _SECONDS_PER_RUN = 0.25
 """How long Ctrl-C may have to wait."""
 _SECONDS_PER_VARIABLE = 2e-6
 """Large solves pause less: each run maps its workspace afresh, in about a tenth of this time."""
-_OPTIMISED = 2000, 500_000
-"""Operations in f and the Hessian from which optimised machine code repays its compilation: for
-descent, and for the phases that evaluate f only a few times."""
+_OPTIMISED = 2000, 3_000_000
+"""Operations in f and a spectrum from which optimised machine code repays its compilation: in a
+program that does most of the work, and in one that evaluates f only a few times."""
 
 
 class Stages:
@@ -117,8 +117,12 @@ class Stages:
         """
         if jax.default_backend() != "cpu":
             return {}
-        work = jaxprs.work(self.solver.function.jaxpr) + self.solver.layout.size**2
-        tiny = work < _OPTIMISED[set(group).isdisjoint(loop.DESCENT)]
+        solver, method, n = self.solver, self.solver.spec.options, self.solver.layout.size
+        work = jaxprs.work(solver.function.jaxpr) + n * (
+            n if solver.complete else method.krylov_size**2
+        )
+        busy = {Phase.SEARCH, Phase.MODEL if method.secant_steps == 0 else Phase.SECANT}
+        tiny = work < _OPTIMISED[busy.isdisjoint(group)]
         options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
         if tiny:
             options["xla_backend_optimization_level"] = 0

@@ -30,7 +30,7 @@ def whole(size, **settings):
     return jax.jit(lambda x: minimize(marked, x, **settings)).trace(np.zeros(size))
 
 
-@pytest.mark.parametrize(("size", "copies", "lines"), [(10, 11, 8000), (1000, 14, 12000)])
+@pytest.mark.parametrize(("size", "copies", "lines"), [(10, 11, 7000), (1000, 13, 9000)])
 def test_copies_of_the_objective_and_the_size_of_the_module_are_capped(size, copies, lines):
     traced = whole(size)
     assert 0 < names(traced.jaxpr.jaxpr).count("expm1") <= copies

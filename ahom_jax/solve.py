@@ -1,7 +1,6 @@
 """`minimize` and `certify`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Literal
 
 from jax import Array
@@ -9,7 +8,7 @@ from jax import Array
 from ahom_jax.driver.context import transformed
 from ahom_jax.driver.finish import as_stored, as_trees
 from ahom_jax.driver.implicit import differentiable
-from ahom_jax.driver.job import DEFAULT_MAX_STEPS, checked_options, prepare
+from ahom_jax.driver.job import DEFAULT_MAX_STEPS, examining, prepare
 from ahom_jax.driver.meshes import on_auto_axes
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Result
@@ -99,11 +98,16 @@ def certify(
         (2, -1.0)
     """
 
-    probing = replace(checked_options(options), probe=True)
-
     def judge(x: Any, rest: tuple[Any, Any]) -> Certificate:
         job = prepare(
-            fun, x, rest[0], tol=tol, options=probing, key=key, bounds=rest[1], stored=True
+            fun,
+            x,
+            rest[0],
+            tol=tol,
+            options=examining(options),
+            key=key,
+            bounds=rest[1],
+            stored=True,
         )
         return as_trees(job, job.run().result).certificate
 

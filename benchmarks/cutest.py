@@ -3,6 +3,8 @@
 Every method runs to its tightest tolerance, within the same budget of evaluations.
 """
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -51,6 +53,20 @@ def run(problem: Any, method: str, bounded: bool) -> dict[str, Any]:
     return row
 
 
+def race(methods: list[str], bounded: bool, name: str, lowest: float) -> dict[str, Any]:
+    problem = cutest_problems.load(name)
+    runs = {method: run(problem, method, bounded) for method in methods}
+    for row in runs.values():
+        row["reached"] = bool(row["f"] <= lowest + 1e-6 * max(1, abs(lowest)))
+    cells = (
+        f"{m}: {r['f']:.8g} {r['status']}{'' if r['reached'] else ' MISS'} {r['seconds']:.2g} s"
+        for m, r in runs.items()
+    )
+    print(name, *cells, sep="  ", flush=True)
+    jax.clear_caches()  # Linux limits the memory maps of a process
+    return runs
+
+
 def report(results: dict[str, dict[str, Any]], best: dict[str, float], methods: list[str]) -> None:
     def relative_time(method: str) -> float:
         both = [r for r in results.values() if r[method]["reached"] and r[methods[0]]["reached"]]
@@ -82,28 +98,17 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--bounded", action="store_true", help="the bound-constrained problems")
     parser.add_argument("--methods", nargs="+", choices=["AHOM", *peers.RIVALS])
+    parser.add_argument("--jobs", type=int, default=1, help="processes that share the problems")
     settings = parser.parse_args()
     methods = settings.methods or ["AHOM", *(["L-BFGS-B"] if settings.bounded else peers.RIVALS)]
     stem = "cutest-bounded" if settings.bounded else "cutest"
-    best, results = cutest_problems.best_values(stem), {}
-    for name, lowest in best.items():
-        problem = cutest_problems.load(name)
-        runs = {method: run(problem, method, settings.bounded) for method in methods}
-        for row in runs.values():
-            row["reached"] = bool(row["f"] <= lowest + 1e-6 * max(1, abs(lowest)))
-        print(
-            name,
-            *(
-                f"{m}: {r['f']:.8g} {r['status']}{'' if r['reached'] else ' MISS'}"
-                for m, r in runs.items()
-            ),
-            sep="  ",
-            flush=True,
-        )
-        if name in cutest_problems.UNBOUNDED:
-            print(f"{name} has no lower bound, so it is not counted.")
-        else:
-            results[name] = runs
+    best = cutest_problems.best_values(stem)
+    with ProcessPoolExecutor(settings.jobs, multiprocessing.get_context("spawn")) as pool:
+        races = pool.map(partial(race, methods, settings.bounded), best, best.values())
+        results = dict(zip(best, races, strict=True))
+    for name in cutest_problems.UNBOUNDED & set(results):
+        print(f"{name} has no lower bound, so it is not counted.")
+        del results[name]
     report(results, best, methods)
     common.save(settings.out, stem, results)
     seconds = {

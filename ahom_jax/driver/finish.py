@@ -9,7 +9,7 @@ import numpy as np
 
 from ahom_jax.core.control import select
 from ahom_jax.driver.context import matmul_precision, transformed
-from ahom_jax.driver.job import Job
+from ahom_jax.driver.job import Job, examining
 from ahom_jax.driver.solver import NEVER, Run, solver_for
 from ahom_jax.result import Counts, Result, Status
 
@@ -20,7 +20,7 @@ def as_stored(job: Job, run: Run) -> Run:
     function, layout = solver.function, solver.layout
     if not layout.narrow:
         return run
-    options = replace(solver.spec.options, probe=True)
+    options = examining(solver.spec.options)
     spec = replace(
         solver.spec, options=options, stored=True, history=0, by_moves=False, progress=False
     )

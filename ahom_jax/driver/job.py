@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import lru_cache
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -128,6 +129,11 @@ def checked_options(options: Any) -> Options:
     if not isinstance(options, Options):
         raise TypeError(f"options must be an ahom_jax.Options, not {type(options).__name__}.")
     return options
+
+
+def examining(options: Any) -> Options:
+    """The options for judging a point without a step, which only the probes can do."""
+    return replace(checked_options(options), probe=True)
 
 
 def _tolerances(tol: Any, dtype: Any) -> Any:

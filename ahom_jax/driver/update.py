@@ -83,7 +83,10 @@ def _carried(run: Run, start: list[Array], before: Memory) -> tuple[Carry, Array
     blank = unexamined(dtype)._replace(grad_norm=result.certificate.grad_norm.astype(dtype))
     issued = _cast(result.certificate._replace(direction=None), blank)
     status = jnp.where(going, Status.RUNNING.value, result.status)
-    carry = Carry(status, select(going, blank, issued), _cast(run.memory, before))
+    # After a move that ended in success the next update is idle, or it might polish for ever.
+    idle = jnp.where(moved & result.success, jnp.maximum(run.memory.idle, 1), run.memory.idle)
+    memory = _cast(run.memory._replace(idle=idle), before)
+    carry = Carry(status, select(going, blank, issued), memory)
     return carry, result.fun.astype(dtype)
 
 

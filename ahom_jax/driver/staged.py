@@ -24,10 +24,8 @@ Group = tuple[Phase, ...]
 
 _VERDICT: Group = Phase.PROBE, Phase.CERTIFY
 _SUMMARY: Group = ()
-_SECONDS_PER_RUN = 0.25
-"""How long Ctrl-C may have to wait."""
-_SECONDS_PER_VARIABLE = 2e-6
-"""Large solves pause less: each run maps its workspace afresh, in about a tenth of this time."""
+_SECONDS_PER_RUN = 2.0
+"""How long the device may go on after Ctrl-C. Each run must map its workspace afresh."""
 _OPTIMISED = 2000, 3_000_000
 """Operations in f and a spectrum from which optimised machine code repays its compilation: in a
 program that does most of the work, and in one that evaluates f only a few times."""
@@ -138,7 +136,6 @@ def runs(solver: Solver, inputs: Inputs, sharding: Any, stepwise: bool = False) 
     if sharding not in solver.stages:
         solver.stages[sharding] = Stages(solver, inputs, sharding)
     stages: Stages = solver.stages[sharding]
-    seconds = max(_SECONDS_PER_RUN, _SECONDS_PER_VARIABLE * solver.layout.size)
     state, phase, places = stages.first_state(), Phase.MODEL, stages.places
     limits = inputs.limits._replace(pause_steps=np.int32(1)) if stepwise else inputs.limits
     before = inputs.memory.counts.gradients
@@ -158,7 +155,7 @@ def runs(solver: Solver, inputs: Inputs, sharding: Any, stepwise: bool = False) 
             paused = phase in group
             if paused and int(gradients) - int(before) >= stride:
                 # The power of two that would take about as long as wanted.
-                fitting = stride * seconds / (time.perf_counter() - began)
+                fitting = stride * _SECONDS_PER_RUN / (time.perf_counter() - began)
                 stages.stride = 2 ** int(
                     np.log2(np.clip(fitting, 1, min(256 * stride, NEVER // 2)))
                 )

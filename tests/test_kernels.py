@@ -213,6 +213,15 @@ def test_equilibration_undoes_any_units():
     assert stiffness.blocks[0][0] == 0 and ratios.max() / ratios.min() < 1000
 
 
+def test_equilibration_corrects_outliers_without_spoiling_units_that_are_alike():
+    rng = np.random.default_rng(0)
+    diagonal = np.concatenate([np.full(5, 1e-6), np.exp(rng.uniform(-2, 2, 995))])
+    stiffness, _ = equilibrate(operator(np.diag(diagonal)), vector(np.ones(1000)), SEED)
+    stiffness = np.asarray(stiffness.blocks[0])
+    usual = np.isclose(stiffness, np.median(stiffness), rtol=1e-12)
+    assert usual[5:].mean() > 0.98 and np.all(stiffness[:5] < np.median(stiffness) / 10)
+
+
 def test_conjugate_gradients_solve_or_find_negative_curvature():
     rng = np.random.default_rng(0)
     matrix, b = oracles.with_spectrum(rng, np.linspace(-0.5, 5, 40)), rng.normal(size=40)

@@ -1,6 +1,7 @@
 """A metric from products alone: stochastic equilibration, after Bradley and Murray (2011)."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,11 +22,19 @@ _ALIKE = math.log(100)
 """Rows this close to the typical one are left alone, so sampling error cannot spoil good units."""
 
 
+class _Round(NamedTuple):
+    stiffness: Vector
+    seen: Vector  # the rows that are not zero
+    uneven: Array  # whether every row was corrected, not just the outliers
+    again: Array
+    products: Array
+
+
 def equilibrate(hessian: Operator, guess: Vector, seed: Array) -> tuple[Vector, Array]:
     """D such that the rows of H / (D D^T) have a size near 1, or 0 for a zero row, and the cost."""
 
-    def balance(carry: tuple[Vector, Vector, Array, Array]) -> tuple[Vector, Vector, Array, Array]:
-        stiffness, _, _, products = carry
+    def balance(last: _Round) -> _Round:
+        stiffness, products = last.stiffness, last.products
 
         def probe(k: Array, total: Vector) -> Vector:
             draw = draws.normal_like(draws.fold(seed, products + k), guess)
@@ -37,16 +46,17 @@ def equilibrate(hessian: Operator, guess: Vector, seed: Array) -> tuple[Vector, 
         count = seen.map(lambda s: s.astype(logs.dtype)).sum()
         typical = logs.sum() / jnp.maximum(count, 1)
         excess = logs.map(lambda log: log - typical).where(seen)
-        uneven = excess.dot(excess) > count * jnp.where(products > 0, _EVEN, _UNEVEN) ** 2
+        uneven = excess.dot(excess) > count * jnp.where(last.uneven, _EVEN, _UNEVEN) ** 2
         # Among rows that are alike, only outliers are corrected, and the nearer ones hardly at all.
         shrunk = excess.map(lambda e: jnp.where(jnp.abs(e) > _ALIKE, e - _ALIKE**2 / e, 0))
         shrunk = select(uneven, excess, shrunk)
         stiffness *= shrunk.map(lambda e: jnp.exp((typical + e) / 2))
-        return stiffness, seen, uneven | (excess.largest() > 1.5 * _ALIKE), products + _PROBES
+        again = uneven | (excess.largest() > 1.5 * _ALIKE)
+        return _Round(stiffness, seen, uneven, again, products + _PROBES)
 
-    stiffness, seen, _, products = loop(
-        lambda carry: carry[2] & (carry[3] < _ROUNDS * _PROBES),
+    end = loop(
+        lambda last: last.again & (last.products < _ROUNDS * _PROBES),
         balance,
-        (guess, guess.map(lambda g: g > 0), jnp.bool_(True), jnp.int32(0)),
+        _Round(guess, guess.map(lambda g: g > 0), jnp.bool_(False), jnp.bool_(True), jnp.int32(0)),
     )
-    return stiffness.where(seen), products
+    return end.stiffness.where(end.seen), end.products

@@ -20,7 +20,7 @@ _BROYDEN_UP_TO = 5000
 """A dense secant memory of this size takes 190 MiB."""
 _BATCH_NUMBERS = 2_000_000
 """A batch of a Hessian's rows makes about this many intermediate numbers, for the cache."""
-_PAIRS = 8, 20
+_PAIRS = 8, 40
 """The memory of L-BFGS, at least and at most. Between them, reading it costs about a gradient."""
 _CACHED = 200_000
 """So many numbers of it stay in the cache, and are nearly free."""
@@ -61,7 +61,7 @@ def secant(function: Function, problem: Problem, x: Vector) -> Secant:
         return Broyden.blank(x, seeded=True)
     fits = problem.options.curvature == "auto" and x.size <= _BROYDEN_UP_TO and len(x.blocks) == 1
     fits &= x.blocks[0].ndim == 1 and not problem.region.bounded and problem.walks
-    work = jaxprs.work(function.jaxpr)
-    if fits and 4 * work >= x.size**2:
+    if fits and 4 * function.work >= x.size**2:
         return Broyden.blank(x, seeded=False)
-    return Lbfgs.blank(x, min(max((work + _CACHED) // x.size, _PAIRS[0]), _PAIRS[1]))
+    pairs = (function.work + _CACHED) // x.size
+    return Lbfgs.blank(x, min(max(pairs, _PAIRS[0]), _PAIRS[1]))

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ahom_jax.driver import jaxprs
 from ahom_jax.driver.tracing import Function
 
 _GROUP_WORK = 50_000
@@ -25,7 +24,7 @@ def in_groups(solve: Callable[[Any], Any], function: Function) -> Callable[[Any]
     """`solve`, with that rule for `vmap`. An effect may depend on the user's own mapped axis."""
     if jax.default_backend() != "cpu" or jax.device_count() > 1 or function.jaxpr.effects:
         return solve
-    work = jaxprs.work(function.jaxpr) + function.layout.size**2 + _OWN_WORK
+    work = function.work + function.layout.size**2 + _OWN_WORK
     most = max(_GROUP_WORK // work, _FEWEST)
     grouped = jax.custom_batching.custom_vmap(solve)
 

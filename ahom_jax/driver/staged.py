@@ -13,7 +13,6 @@ import jax
 import numpy as np
 
 from ahom_jax.core.control import select
-from ahom_jax.driver import jaxprs
 from ahom_jax.driver.context import building
 from ahom_jax.driver.program import Program
 from ahom_jax.driver.solver import NEVER, Inputs, Run, Solver
@@ -116,17 +115,15 @@ class Stages:
         if jax.default_backend() != "cpu":
             return {}
         solver, method, n = self.solver, self.solver.spec.options, self.solver.layout.size
-        work = jaxprs.work(solver.function.jaxpr) + n * (
-            n if solver.complete else method.krylov_size**2
-        )
+        work = solver.function.work + n * (n if solver.complete else method.krylov_size**2)
         busy = {Phase.SEARCH, Phase.MODEL if method.secant_steps == 0 else Phase.SECANT}
-        tiny = work < _OPTIMISED[busy.isdisjoint(group)]
+        optimised = work >= _OPTIMISED[busy.isdisjoint(group)]
         options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
-        if tiny:
+        if not optimised:
             options["xla_backend_optimization_level"] = 0
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
-        elif not tiny:
+        elif optimised:
             options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
         return options
 

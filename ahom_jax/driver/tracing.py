@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +40,11 @@ class Function:
     numbers: tuple[tuple[int, int], ...]
     own: int
     identity: "_Hashed"
+
+    @cached_property
+    def work(self) -> int:
+        """About the arithmetic operations in one evaluation."""
+        return jaxprs.work(self.jaxpr)
 
     def evaluate(self, parts: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, list[Any]]:
         """The value, and the leaves of the auxiliary output."""

@@ -13,8 +13,8 @@ from ahom_jax.result import Status
 
 STARTS = 6
 """The most starts in a detour."""
-_FARTHER = 1 / 4
-"""After a kick that kept a quarter of x, this share of the move leaves a quarter of that."""
+KEPT = 1 / 4
+"""The share of x that a short inward kick keeps. That share of its move again keeps the square."""
 
 
 def plan(state: State, starts: Vector, margins: Array, count: Array) -> State:
@@ -48,7 +48,7 @@ def advance(problem: Problem, state: State) -> State:
     again &= (detour.steps % 2 == 0) | farther
     going = again | (detour.left > 0) & ~(won & refuting) & affordable
     left = jnp.where(again, detour.left, jnp.maximum(detour.left - 1, 0))
-    onward = select(farther, point.x + (point.x - anchor.x) * _FARTHER, point.x)
+    onward = select(farther, point.x + (point.x - anchor.x) * KEPT, point.x)
     start = problem.admit(select(again, onward, detour.starts.row(left)))
     steps = jnp.where(again, detour.steps + 1, 0)
     escaped = won & ~going

@@ -9,14 +9,14 @@ from ahom_jax.core import draws
 from ahom_jax.core.control import loop, repeat, select
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
-from ahom_jax.method.detour.excursion import STARTS, plan
+from ahom_jax.method.detour.excursion import KEPT, STARTS, plan
 from ahom_jax.method.problem import Problem
 from ahom_jax.method.state import State
 
 _PROBES = 20
 """For each length: up to 7 to bracket it within 10^38, and the rest to bisect."""
 
-_INWARD = 63 / 64, 3 / 4
+_INWARD = 63 / 64, 1 - KEPT
 """The first shows the faintest fall. The second stays nearer to a valley that bends."""
 
 

@@ -72,6 +72,12 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - began
 
 
+def quickest(call: Callable[[], Any]) -> tuple[Any, float]:
+    """Like `timed`, but a call of under a tenth of a second is repeated, up to ten times."""
+    result, seconds = timed(call)
+    return result, min([seconds, *(timed(call)[1] for _ in range(min(int(0.1 / seconds), 10)))])
+
+
 def warm_times(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
     """Median seconds for each call. The calls take turns, so that drift hits them alike.
 
@@ -87,9 +93,14 @@ def warm_times(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str,
     return {name: float(np.median(seconds)) for name, seconds in times.items()}
 
 
+def processes(count: int) -> ProcessPoolExecutor:
+    """Fresh ones, since JAX cannot be forked. An error in one is raised in the caller."""
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"))
+
+
 def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
-    """For first calls and peak memory. An error there is raised here."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    """For first calls and peak memory."""
+    with processes(1) as pool:
         return pool.submit(function, *args).result()
 
 

@@ -3,8 +3,6 @@
 Every method runs to its tightest tolerance, within the same budget of evaluations.
 """
 
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -103,7 +101,7 @@ def main() -> None:
     methods = settings.methods or ["AHOM", *(["L-BFGS-B"] if settings.bounded else peers.RIVALS)]
     stem = "cutest-bounded" if settings.bounded else "cutest"
     best = cutest_problems.best_values(stem)
-    with ProcessPoolExecutor(settings.jobs, multiprocessing.get_context("spawn")) as pool:
+    with common.processes(settings.jobs) as pool:
         races = pool.map(partial(race, methods, settings.bounded), best, best.values())
         results = dict(zip(best, races, strict=True))
     for name in cutest_problems.UNBOUNDED & set(results):

@@ -39,7 +39,7 @@ def curve(solve: peers.Solve, x0: Any, data: tuple, steps: int) -> list[dict[str
     """The loss after a separately timed solve for each of several budgets."""
     points = []
     for budget in np.unique(np.geomspace(1, max(steps, 1), 8).round().astype(int)).tolist():
-        outcome, seconds = common.timed(partial(solve, x0, data, budget))
+        outcome, seconds = common.quickest(partial(solve, x0, data, budget))
         value = peers.measures(logistic_loss, outcome.x, data)[0]
         points.append({"moves": budget, "seconds": seconds, "f": value})
     return points
@@ -56,9 +56,11 @@ def own_curve(x0: Any, data: tuple) -> list[dict[str, float]]:
     values = values[np.isfinite(values)]
     budgets = np.unique(np.geomspace(2, int(whole.counts.gradients) + 1, 12).round().astype(int))
     solve(2)
-    runs = [common.timed(partial(solve, budget)) for budget in budgets.tolist()]
+    runs = [common.quickest(partial(solve, budget)) for budget in budgets.tolist()]
     moves = [np.argmin(np.abs(values - float(run.fun))) for run, _ in runs]
-    seconds = np.interp(np.arange(len(values)), moves, np.maximum.accumulate([t for _, t in runs]))
+    # Noise only adds time, and a larger budget repeats all the work of a smaller one.
+    times = np.minimum.accumulate([seconds for _, seconds in runs][::-1])[::-1]
+    seconds = np.interp(np.arange(len(values)), moves, times)
     return [{"moves": k, "seconds": seconds[k], "f": values[k]} for k in range(1, len(values))]
 
 

@@ -1,5 +1,6 @@
 """Standard errors, against statsmodels and closed forms."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,6 +35,20 @@ def test_errors_match_statsmodels_on_raw_data(fun, model, name):
 
 def quadratic(x, hessian):
     return x @ hessian @ x / 2
+
+
+class TestPytree(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_errors_are_shaped_like_x(self):
+        widths = {"b": jnp.array(0.5), "w": jnp.arange(1.0, 7).reshape(2, 3)}
+
+        def gaussian(x):
+            return sum(jnp.sum((x[name] / widths[name]) ** 2) for name in x) / 2
+
+        spread = self.variant(lambda x: covariance(gaussian, x))(widths)
+        chex.assert_shape(spread.matrix, (7, 7))
+        chex.assert_trees_all_equal_shapes(spread.stderr, widths)
+        chex.assert_trees_all_close(spread.stderr, widths, rtol=1e-12)
 
 
 def test_any_units_under_jit_and_vmap_and_no_numbers_if_indefinite(float32):

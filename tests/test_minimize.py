@@ -6,6 +6,7 @@ import subprocess
 import sys
 from dataclasses import FrozenInstanceError
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,7 +108,8 @@ def test_history_and_summary():
     saddle = hidden_saddle(4)
     result = minimize(saddle.fun, saddle.x0, saddle.args, history=True, max_steps=20)
     history, steps = result.history, int(result.steps)
-    assert history.fun.shape == (21,) and np.all(np.isnan(history.fun[steps + 1 :]))
+    chex.assert_shape(list(history), (21,))
+    assert np.all(np.isnan(history.fun[steps + 1 :]))
     assert (history.fun[0], history.fun[steps]) == (0, result.fun)
     assert history.escapes[:2].tolist() == [0, 1]
     assert history.grad_norm[steps] == result.certificate.grad_norm
@@ -127,7 +129,8 @@ def test_max_gradients_stops_within_a_step_and_moves_are_recorded(size):
         before = result.fun
     moves = minimize(rosenbrock, x0, max_gradients=30, history="moves").history.fun
     taken = moves[np.isfinite(moves)]
-    assert moves.shape == (31,) and len(taken) > 15 and np.all(np.isnan(moves[len(taken) :]))
+    chex.assert_shape(moves, (31,))
+    assert len(taken) > 15 and np.all(np.isnan(moves[len(taken) :]))
     assert np.all(np.diff(taken) < 0) and (taken[0], taken[-1]) == (size - 1, pytest.approx(before))
 
 

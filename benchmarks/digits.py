@@ -41,7 +41,7 @@ def initial(start: str, seed: int) -> list[dict[str, jax.Array]]:
 
 def curve(solve: peers.Solve, x0: Any, data: tuple, budgets: list[int]) -> list[tuple[float, ...]]:
     """(seconds, loss) after a separate warm solve for each budget."""
-    jax.block_until_ready(solve(x0, data, 1))
+    jax.block_until_ready(solve(x0, data, max(budgets)))  # AHOM compiles what it reaches
     runs = [common.timed(partial(solve, x0, data, budget)) for budget in budgets]
     return [(seconds, peers.measures(loss, outcome.x, data)[0]) for outcome, seconds in runs]
 

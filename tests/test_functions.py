@@ -172,6 +172,7 @@ def test_a_gradient_is_enough_for_a_callback_and_it_stays_in_bounds():
     assert np.all((np.array(seen) >= -2) & (np.array(seen) <= [-1, 3]))
 
 
+@pytest.mark.slow
 def test_a_decay_rate_through_diffrax():
     def fun(k):
         term = diffrax.ODETerm(lambda t, u, k: -k * u)

@@ -1,7 +1,5 @@
 """Saddles that no third derivative shows."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,11 +42,13 @@ def test_in_any_units_and_leaving_the_unused_alone(options):
         assert result.fun / weight == pytest.approx(-4 / 27) and result.x[-1] == 2.5
 
 
-def test_the_switch_and_the_certificate():
+@pytest.mark.parametrize(
+    "method", [Options(kick=False), slow(Options(escape=False)), slow(Options.paper())]
+)
+def test_the_switch_and_the_certificate(method):
     problem = quartic, np.zeros(3), (np.ones(3), 1.0)
-    for options in replace(Options(), kick=False), Options(escape=False), Options.paper():
-        result = minimize(*problem, options=options)
-        assert result.success and result.fun == 0
+    result = minimize(*problem, options=method)
+    assert result.success and result.fun == 0
     assert certify(*problem).order == 3
 
 

@@ -57,6 +57,7 @@ def test_replaces_lbfgs_in_the_documented_loop_under_scan(options, x64):
     np.testing.assert_allclose(stored, true, rtol=1e-3, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_leaves_a_zero_network_where_lbfgs_stays():
     model = linear_network()
 
@@ -184,6 +185,7 @@ def test_an_eager_update_sees_the_current_batch():
         assert state.status == Status.CONVERGED and np.allclose(w, batch)
 
 
+@pytest.mark.slow
 def test_equal_bounds_freeze_and_masks_point_to_them():
     def loss(p):
         return (p["a"] + p["b"] - 3) ** 2 + (p["c"] - 1) ** 2

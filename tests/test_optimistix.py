@@ -38,7 +38,7 @@ def test_optimistix_differentiates_the_solution():
     assert jax.jit(jax.grad(argmin))(2.0) == pytest.approx(0.5)
 
 
-def test_roots_and_fixed_points():
+def test_roots():
     def root(shift):
         return optx.root_find(
             lambda y, c: y**2 + c, AHOM(), jnp.ones(()), jnp.array(shift), throw=False
@@ -48,5 +48,9 @@ def test_roots_and_fixed_points():
         2**0.5
     )
     assert root(2.0).result != optx.RESULTS.successful  # the residual's minimum is no root
+
+
+@pytest.mark.slow
+def test_fixed_points():
     fixed = optx.fixed_point(lambda y, _: jnp.cos(y), AHOM(), jnp.ones(())).value
     assert fixed == pytest.approx(np.cos(fixed), abs=1e-12)

@@ -45,11 +45,13 @@ def test_in_any_units_and_leaving_the_unused_alone(options):
 @pytest.mark.parametrize(
     "method", [Options(kick=False), slow(Options(escape=False)), slow(Options.paper())]
 )
-def test_the_switch_and_the_certificate(method):
-    problem = quartic, np.zeros(3), (np.ones(3), 1.0)
-    result = minimize(*problem, options=method)
+def test_methods_without_the_kick_stay(method):
+    result = minimize(quartic, np.zeros(3), (np.ones(3), 1.0), options=method)
     assert result.success and result.fun == 0
-    assert certify(*problem).order == 3
+
+
+def test_certify_does_not_kick():
+    assert certify(quartic, np.zeros(3), (np.ones(3), 1.0)).order == 3
 
 
 @pytest.mark.slow

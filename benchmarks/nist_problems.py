@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.numpy import arctan, cos, exp, pi, sin
@@ -88,6 +89,15 @@ class Regression(NamedTuple):
         """Four digits or, in float32, each parameter within a tenth of its deviation."""
         close = np.all(np.abs(np.asarray(b, float) - self.certified) <= self.deviations / 10)
         return self.digits(b) >= 4 or bool(float32 and close)
+
+    def has_certified_sum(self, b: Any) -> bool:
+        """To six digits in float64. A model's symmetries can give it at other parameters."""
+        with jax.enable_x64(True):
+            ours, certified = (
+                float(jnp.sum((self.model(jnp.asarray(at, float), self.x) - self.y) ** 2))
+                for at in (b, self.certified)
+            )
+        return ours <= certified * (1 + 1e-6)
 
 
 def read(folder: Path, name: str) -> Regression:

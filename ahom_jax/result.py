@@ -53,7 +53,8 @@ class Certificate(NamedTuple):
         tolerance: The three tolerances that the measures were held to. By default, what the
             precision rule amounts to at this point.
         direction: If `order` < 3, a unit direction that goes down, shaped like x; zero where
-            none is known. `None` in the states of the adapters.
+            none is known. At order 3 it is zero, unless f levels off toward infinity that way.
+            `None` in the states of the adapters.
     """
 
     order: Array
@@ -162,13 +163,13 @@ class Result(NamedTuple):
 def _explain(result: Result) -> str:
     status, certificate = Status(int(result.status)), result.certificate
     if status == Status.CONVERGED:
-        return _explain_success(certificate)
+        return _explain_success(certificate) + _explain_run_off(certificate)
     if status == Status.NONFINITE:
         return _explain_nonfinite(result)
     if status == Status.UNBOUNDED:
         return (
-            f"f fell without limit, with {largest_entry(result.x)} the farthest out. Check its "
-            "sign, or add a regulariser or bounds."
+            f"f fell without limit as {leading_entries(result.x)} ran off. Check its sign, or add "
+            "a regulariser or bounds."
         )
     if status != Status.PRECISION_LIMIT:
         return _MESSAGES[status]
@@ -176,8 +177,8 @@ def _explain(result: Result) -> str:
     wider = ", or use float64" if result.fun.dtype == np.float32 else ""
     return (
         f"No step lowers f any further, yet its {measure}, mostly in "
-        f"{largest_entry(certificate.direction)}, fails the test. A kink, a jump or the edge of "
-        f"the region where f is finite is in the way, or the test asks for more than rounding "
+        f"{leading_entries(certificate.direction)}, fails the test. A kink, a pole or the edge "
+        f"of the region where f is finite is in the way, or the test asks for more than rounding "
         f"allows: smooth or bound the function, or loosen any tol that you passed{wider}."
     )
 
@@ -211,6 +212,15 @@ def _explain_success(certificate: Certificate) -> str:
     )
 
 
+def _explain_run_off(certificate: Certificate) -> str:
+    if certificate.order < 3 or not any(np.any(size) for _, size in _sizes(certificate.direction)):
+        return ""
+    return (
+        f" But f only levels off as {leading_entries(certificate.direction)} run to infinity, so "
+        "those values are no estimates. Add a penalty or bounds, or drop them from the model."
+    )
+
+
 _ESTIMATED = (
     " The higher orders are estimates: they rest on samples, on differences of gradients, or on "
     "a search of the feasible directions at a bound."
@@ -220,13 +230,19 @@ _ESTIMATED = (
 def _explain_nonfinite(result: Result) -> str:
     def broken(tree: Any) -> str | None:
         flags = jax.tree.map(lambda leaf: ~np.isfinite(leaf) if _is_number(leaf) else False, tree)
-        return largest_entry(flags) if any(map(np.any, jax.tree.leaves(flags))) else None
+        return leading_entries(flags) if any(map(np.any, jax.tree.leaves(flags))) else None
 
     if entry := broken(result.x):
         return f"{entry} is NaN or infinite. Check x0."
     if not np.isfinite(result.fun):
         return "f is NaN or infinite at the start. Check x0 and the data."
     entry = broken(result.grad)
+    if result.steps and not entry and result.certificate.order == 0:
+        return (
+            f"f was still falling, mostly in {leading_entries(result.certificate.direction)}, when "
+            "its Hessian overflowed or became NaN. That parameter may have run off to an edge of "
+            "the model, as a collapsing variance does: bound it, or add a penalty."
+        )
     return (
         f"f is finite here but its {f'gradient in {entry}' if entry else 'Hessian'} is NaN or "
         "overflows. Usual causes are norm, sqrt or a fractional power at zero: rewrite that term, "
@@ -240,15 +256,22 @@ def entry_name(path: Any, shape: tuple[int, ...], index: int) -> str:
     return f"x{jax.tree_util.keystr(path)}" + (f"[{indices}]" if shape else "")
 
 
-def largest_entry(tree: Any) -> str:
-    """The name of the entry that is largest in size."""
-    leaves = [
-        (p, np.abs(np.asarray(a) * 1.0))
-        for p, a in jax.tree.leaves_with_path(tree)
-        if _is_number(a)
+def _sizes(tree: Any) -> list[tuple[Any, np.ndarray]]:
+    leaves = jax.tree.leaves_with_path(tree)
+    return [(path, np.abs(np.asarray(leaf) * 1.0)) for path, leaf in leaves if _is_number(leaf)]
+
+
+def leading_entries(tree: Any, most: int = 5) -> str:
+    """The names of the entries that are within a hundredfold of the largest in size."""
+    leaves = _sizes(tree)
+    least = max(np.max(sizes, initial=0) for _, sizes in leaves) / 100
+    found = [
+        (-sizes.flat[index], entry_name(path, sizes.shape, int(index)))
+        for path, sizes in leaves
+        for index in np.argsort(-sizes, axis=None, kind="stable")[: most + 1]
+        if not sizes.flat[index] < least
     ]
-    path, sizes = max(leaves, key=lambda item: np.max(item[1], initial=-1))
-    return entry_name(path, sizes.shape, int(np.argmax(sizes)))
+    return ", ".join(name for _, name in sorted(found)[:most]) + " and more" * (len(found) > most)
 
 
 def _is_number(leaf: Any) -> bool:

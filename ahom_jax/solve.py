@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 from jax import Array
 
-from ahom_jax.driver.context import transformed
-from ahom_jax.driver.finish import as_stored, as_trees
+from ahom_jax.driver.call import DEFAULT_MAX_STEPS, examining, prepare
 from ahom_jax.driver.implicit import differentiable
-from ahom_jax.driver.job import DEFAULT_MAX_STEPS, examining, prepare
+from ahom_jax.driver.jax_modes import transformed
 from ahom_jax.driver.meshes import on_auto_axes
+from ahom_jax.driver.results import as_stored, as_trees
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Result
 
@@ -71,7 +71,7 @@ def minimize(
             max_steps=max_steps, max_gradients=max_gradients, history=history, progress=progress,
         )  # fmt: skip
         run = as_stored(job, job.run())
-        return as_trees(job, differentiable(job, run) if transformed() else run.result)
+        return as_trees(job, differentiable(job, run) if transformed(job.inputs) else run.result)
 
     return on_auto_axes(solve, x0, (args, bounds))
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from ahom_jax.driver.call import prepare
 from ahom_jax.driver.inverse import inverse_hessian
-from ahom_jax.driver.job import prepare
 from ahom_jax.driver.layout import Tree
 from ahom_jax.driver.meshes import on_auto_axes
 from ahom_jax.options import Options

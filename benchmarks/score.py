@@ -161,7 +161,9 @@ def by_size(sizes: dict[str, int], most: int = 12) -> list[list[str]]:
 def tasks(part: str, data: Path, draws: int, largest: int) -> list[Callable[[], Iterator[Run]]]:
     dtypes = np.float64, np.float32
     if part == "nist" and common.available(data, ["nist"]):
-        sizes = {n: len(nist_problems.read(data / "nist", n).certified) for n in nist_problems.MODELS}
+        sizes = {
+            n: len(nist_problems.read(data / "nist", n).certified) for n in nist_problems.MODELS
+        }
         return [partial(nist, data, draws, names, d) for d in dtypes for names in by_size(sizes)]
     if part.startswith("cutest"):
         names = [n for n in cutest_problems.best_values(part) if n not in cutest_problems.UNBOUNDED]
@@ -209,7 +211,9 @@ def main() -> None:
     with common.processes(settings.jobs) as pool:
         for part in settings.parts:
             rows = defaultdict(list)
-            for runs in pool.map(perform, tasks(part, settings.data, settings.draws, settings.largest)):
+            for runs in pool.map(
+                perform, tasks(part, settings.data, settings.draws, settings.largest)
+            ):
                 for r in runs:
                     rows[r.row].append(r)
             common.print_table(part, list(map(summary, rows.values())))

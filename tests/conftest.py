@@ -23,7 +23,7 @@ import pytest
 
 from ahom_jax import Options
 from ahom_jax.cli.libsvm import read_libsvm
-from ahom_jax.driver import choices
+from ahom_jax.driver import strategy
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -32,24 +32,10 @@ gc.set_threshold(50_000, 20, 20)  # tracing makes many objects and little garbag
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
-def slow(*values):
-    """Parameters that run only under `pytest -m slow`."""
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Most tests that take `options` run their matrix-free twin among the slow ones."""
-    for item in items:
-        twin = getattr(item, "callspec", None) and item.callspec.params.get("options")
-        if twin == "matrix_free" and not item.get_closest_marker("both_paths"):
-            item.add_marker(pytest.mark.slow)
-
-
 @pytest.fixture(params=["dense", "matrix_free"])
 def options(request, monkeypatch):
     """Small problems would use the axes as their basis. Here they test the Krylov code too."""
-    monkeypatch.setattr(choices, "is_complete", choices.is_dense)
+    monkeypatch.setattr(strategy, "is_complete", strategy.is_dense)
     return Options(curvature=request.param, krylov_size=24)
 
 

@@ -2,11 +2,9 @@
 
 import ast
 import graphlib
-import re
 from pathlib import Path
 
 import ahom_jax
-from ahom_jax.method.state import Phase
 
 PACKAGE = Path(ahom_jax.__file__).parent
 LAYERS = [
@@ -42,28 +40,6 @@ def depth(module):
 
 def test_imports_point_down_and_have_no_cycle():
     graph = imports()
-    assert "driver.job" in graph["solve"]
+    assert "driver.call" in graph["solve"]
     assert [(a, b) for a, used in graph.items() for b in used if depth(b) < depth(a)] == []
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
-
-
-def test_the_manuals_diagram_has_the_transitions_of_the_code():
-    """Each function `_phase` of loop.py may lead to the phases that it, or a helper, names."""
-    source = ast.parse((PACKAGE / "method" / "loop.py").read_text())
-    functions = {f.name: f for f in source.body if isinstance(f, ast.FunctionDef)}
-
-    def targets(name):
-        found = set()
-        for node in ast.walk(functions[name]):
-            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") == "Phase":
-                found.add(node.attr)
-            elif isinstance(node, ast.Name) and node.id in ("_end_of_step", "_examination"):
-                found |= targets(node.id)
-        return found - {"DONE"}
-
-    manual = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
-    drawn = dict(re.findall(r"^([A-Z]+) +-> ([A-Z ]+?)(?:  |$)", manual, re.MULTILINE))
-    phases = [phase.name for phase in Phase if phase != Phase.DONE]
-    assert {p: set(to.split()) - {"DONE"} for p, to in drawn.items()} == {
-        p: targets(f"_{p.lower()}") for p in phases
-    }

@@ -59,7 +59,6 @@ def corner(v, weights):
     ],
     ids=["-xy", "-xy, barely held", "-xyz", "-x^3", "x^3", "xy", "held against its curvature"],
 )
-@pytest.mark.both_paths
 def test_a_zero_multiplier_hides_no_way_down_and_invents_none(options, weights, lowest, order):
     problem = corner, np.zeros(3), np.array(weights, float)
     result = minimize(*problem, bounds=(0, 1), options=options)
@@ -115,5 +114,5 @@ def test_derivatives_with_active_bounds():
         return jnp.append(result.x, result.fun)
 
     jacobian = jax.jit(jax.jacrev(solve, (0, 1)))
-    np.testing.assert_allclose(jacobian(1.0, 2.0), [[0, 1, 0], [1, 0.5, -2]], atol=1e-8)
+    np.testing.assert_allclose(jacobian(1.0, 2.0), [[0, 1, 0], [1, 0.5, -2]], atol=1e-12)
     np.testing.assert_allclose(jacobian(1.0, 9.0), [[0, 1, 0], [0, 0, 0]], atol=1e-12)

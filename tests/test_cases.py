@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import slow
 from jax.experimental.ode import odeint
 from oracles import ROSENBROCK_START, rosenbrock
 
@@ -63,7 +62,6 @@ def test_nearly_singular(options, x0, weights):
     assert result.success and result.steps <= 10 and result.fun <= 1e-18
 
 
-@pytest.mark.both_paths
 def test_nan_or_infinity(options):
     for result in (polynomial(options, 1.0, c=np.nan), polynomial(options, np.inf, x2=1)):
         assert result.status == Status.NONFINITE and result.steps == 0
@@ -165,7 +163,7 @@ def test_kink(options):
     assert result.status == Status.PRECISION_LIMIT and result.certificate.order == 0
 
 
-@pytest.mark.parametrize("x64", [slow(True), False])
+@pytest.mark.parametrize("x64", [True, False])
 def test_relu_network_ends_promptly(x64):
     def loss(p, inputs, targets):
         return jnp.mean((jax.nn.relu(inputs @ p[0]) @ p[1] - targets) ** 2)

@@ -86,7 +86,6 @@ def test_json_and_plot(write, tmp_path, capsys):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.slow
 def test_a_wide_file_stays_sparse_and_flags_apply(write, capsys):
     flags = ["--methods=ahom", "--precision=float32", "--start=saturated", "--alpha=1", "--seed=3"]
     assert main(["logistic", write("1 1:1 5000:1\n0 2:1\n"), "--json", *flags]) == 0

@@ -13,8 +13,6 @@ from conftest import USERS_FLAGS
 
 from ahom_jax import Options, minimize
 from ahom_jax.driver import jaxprs
-from ahom_jax.driver.job import prepare
-from ahom_jax.method.descend.secant import walk
 
 
 def marked(x):
@@ -30,7 +28,7 @@ def whole(size, **settings):
     return jax.jit(lambda x: minimize(marked, x, **settings)).trace(np.zeros(size))
 
 
-@pytest.mark.parametrize(("size", "copies", "lines"), [(10, 11, 7000), (1000, 13, 9000)])
+@pytest.mark.parametrize(("size", "copies", "lines"), [(10, 9, 4700), (1000, 12, 7000)])
 def test_copies_of_the_objective_and_the_size_of_the_module_are_capped(size, copies, lines):
     traced = whole(size)
     assert 0 < names(traced.jaxpr.jaxpr).count("expm1") <= copies
@@ -42,22 +40,18 @@ def test_no_bounds_cost_nothing():
     assert len(names(whole(10).jaxpr.jaxpr)) < len(names(whole(10, bounds=(0, 1)).jaxpr.jaxpr))
 
 
-def test_an_ordinary_plain_call_compiles_two_programs_and_traces_f_once(compilations):
+def test_an_ordinary_plain_call_compiles_one_program_and_traces_f_once(compilations):
     chex.clear_trace_counter()
     fun, x0 = chex.assert_max_traces(marked, n=1), np.zeros(7)
-    assert minimize(fun, x0, options=Options(beta=21.0)).success and len(compilations) == 2
+    assert minimize(fun, x0, options=Options(beta=21.0)).success and len(compilations) == 1
 
 
 @pytest.mark.parametrize("size", [10, 1000])
 def test_the_inner_loop_tests_one_condition_for_each_gradient(size):
-    job = prepare(marked, np.zeros(size), ())
-
-    def secant_phase(inputs):
-        problem = job.solver.problem(inputs)
-        return walk(problem, job.solver.blank(problem, inputs))
-
-    used = names(jax.make_jaxpr(secant_phase)(job.inputs).jaxpr)
-    assert used.count("expm1") == used.count("while") == 1 and not {"cond", "scan"} & set(used)
+    loops = [e for e in jaxprs.equations(whole(size).jaxpr.jaxpr) if e.primitive.name == "while"]
+    bodies = [names(e.params["body_jaxpr"].jaxpr) for e in loops]
+    walk = max((body for body in bodies if "expm1" in body and "while" not in body), key=len)
+    assert walk.count("expm1") == 1 and not {"cond", "scan"} & set(walk)
 
 
 def test_with_the_compiler_settings_that_users_get():

@@ -11,7 +11,6 @@ import jax
 import numpy as np
 import oracles
 import pytest
-from conftest import slow
 from jax.experimental import sparse
 
 from ahom_jax import Options, minimize
@@ -42,7 +41,6 @@ def test_lowers_in_float32_at_highest_precision_without_callbacks(options, platf
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
 
 
-@pytest.mark.slow
 def test_users_can_opt_out_of_highest_precision(float32):
     _, products = exported(Options(precision=None), "cuda")
     assert products and not any("HIGHEST" in line for line in products)
@@ -71,16 +69,15 @@ def workers(job, devices, *argument_lists):
     ("job", "axis_type"),
     [
         ("parameters", "Auto"),
-        slow("parameters", "Explicit"),
-        slow("data", "Auto"),
-        slow("data", "Explicit"),
+        ("parameters", "Explicit"),
+        ("data", "Auto"),
+        ("data", "Explicit"),
     ],
 )
 def test_sharded_arrays_are_never_gathered(job, axis_type):
     workers(job, 4, [axis_type])
 
 
-@pytest.mark.slow
 def test_optimistix_adapter_takes_sharded_data():
     workers("adapter", 4, ["Auto"])
 
@@ -89,7 +86,6 @@ def test_shard_map_and_pmap():
     workers("maps", 4, [""])
 
 
-@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

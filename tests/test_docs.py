@@ -8,7 +8,6 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
-from conftest import slow
 
 import ahom_jax.adapters.optax
 import ahom_jax.solve
@@ -35,9 +34,7 @@ def test_docstring_examples(module, float32):
     assert attempted and not failed
 
 
-@pytest.mark.parametrize(
-    "name", ["fitting", *map(slow, ["saddles", "logistic_regression", "flax"])]
-)
+@pytest.mark.parametrize("name", ["fitting", "saddles", "logistic_regression", "flax"])
 def test_notebook_runs_and_draws(name, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")

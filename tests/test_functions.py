@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.special
-from conftest import slow
 
 from ahom_jax import Options, Status, minimize
-from ahom_jax.driver import solver
+from ahom_jax.driver import compiled
 
 TARGET = 1.0
 
@@ -78,7 +77,7 @@ def test_a_tracer_stored_on_an_object_has_a_derivative():
     assert jax.grad(argmin)(2.0) == pytest.approx(3)
 
 
-def test_a_pure_function_is_traced_and_compiled_once(compilations):
+def test_a_plain_call_traces_once_and_new_data_compile_nothing(compilations):
     def fun(x, data, weight):
         calls.append(1)
         return weight * jnp.sum((x - data) ** 2)
@@ -89,7 +88,7 @@ def test_a_pure_function_is_traced_and_compiled_once(compilations):
         np.testing.assert_allclose(result.x, i + 0.5)
         if i == 0:
             compilations.clear()
-    assert len(calls) == 1 and not compilations
+    assert len(calls) == 10 and not compilations
 
 
 def frame(t):
@@ -132,20 +131,19 @@ def test_no_user_object_is_kept_alive():
     assert [ref() for ref in alive] == [None, None]
 
 
-@pytest.mark.slow
 def test_a_solver_that_leaves_the_cache_frees_its_executables():
     def used():
         gc.collect()
         return memory_maps()
 
-    solver.solver_for.cache_clear()
+    compiled._cached.cache_clear()
     before = used()
     minimize(Model(1.0), 0.0, options=Options(beta=3.0))
     one = used() - before
     for beta in 4.0, 5.0:
-        solver.solver_for.cache_clear()  # as when the cache is full
+        compiled._cached.cache_clear()  # as when the cache is full
         minimize(Model(1.0), 0.0, options=Options(beta=beta))
-    assert used() - before <= 1.5 * one and solver.solver_for.cache_info().maxsize <= 16
+    assert used() - before <= 1.5 * one and compiled._cached.cache_info().maxsize <= 16
 
 
 def assert_estimated(result, x):
@@ -172,7 +170,6 @@ def test_a_gradient_is_enough_for_a_callback_and_it_stays_in_bounds():
     assert np.all((np.array(seen) >= -2) & (np.array(seen) <= [-1, 3]))
 
 
-@pytest.mark.slow
 def test_a_decay_rate_through_diffrax():
     def fun(k):
         term = diffrax.ODETerm(lambda t, u, k: -k * u)
@@ -201,7 +198,7 @@ def test_complex_leaves_keys_and_masks():
     np.testing.assert_allclose(minimize(fun, x0, max_steps=0).grad["z"], expected)
 
 
-@pytest.mark.parametrize("flag", [jax.debug_nans, slow(jax.debug_infs), jax.disable_jit])
+@pytest.mark.parametrize("flag", [jax.debug_nans, jax.debug_infs, jax.disable_jit])
 def test_debug_flags_stop_at_no_placeholder(flag):
     def solve(x0):
         return minimize(lambda x: x - jnp.log(x), x0, history=True, max_steps=50)

@@ -17,13 +17,15 @@ from ahom_jax.curvature.cg import conjugate_gradients
 from ahom_jax.curvature.cubic import minimise_cubic
 from ahom_jax.curvature.dense import Dense
 from ahom_jax.curvature.equilibrate import equilibrate
-from ahom_jax.curvature.interface import Spectrum
+from ahom_jax.curvature.interface import Primer, Spectrum
 from ahom_jax.curvature.krylov import Krylov
 from ahom_jax.curvature.lbfgs import Lbfgs
-from ahom_jax.method.descend.subproblem import regularised_step
-from ahom_jax.method.examine.accs import accs, nested_norms
-from ahom_jax.method.examine.atn import atn
-from ahom_jax.method.problem import Problem
+from ahom_jax.driver.call import prepare
+from ahom_jax.method import model as models
+from ahom_jax.method import sarp
+from ahom_jax.method.accs import accs, nested_norms
+from ahom_jax.method.atn import atn
+from ahom_jax.method.problem import Origin
 
 SEED = np.uint32(7)
 SPECTRA = {
@@ -49,7 +51,7 @@ def bilinear(tensor):
 
 
 def objective_of(fun, autodiff=None):
-    return Objective(Derivatives(lambda x, _: (fun(x.blocks[0]), None), autodiff or Autodiff()))
+    return Objective(Derivatives(lambda x, _: fun(x.blocks[0]), autodiff or Autodiff()))
 
 
 def spectrum_of(curvature, product, g, sigma):
@@ -147,17 +149,20 @@ def test_lanczos_stays_orthonormal_as_outliers_converge(dtype):
         )
 
 
-def unit_spectrum(n):
-    return Spectrum.of(jnp.ones(n), vector(np.eye(n)), jnp.bool_(True), 2e-16)
+def primed(memory, unit, point):
+    """The memory of a unit Hessian in this metric, once it has arrived at the point."""
+    ones, unit, yes = jnp.ones(len(unit)), vector(unit), jnp.bool_(True)
+    spectrum = Spectrum.of(ones, vector(np.eye(len(ones))), yes, 2e-16, True)
+    memory = memory.primed(Primer(spectrum, ones, unit, unit, 0.0, None, ~yes))
+    return memory.learn(Region(), point, point, 1.0, yes, ~yes)[0]
 
 
 def test_compact_lbfgs_matches_dense_updates_on_the_latest_pairs():
     n, m, rng, yes = 7, 3, np.random.default_rng(0), jnp.bool_(True)
     hessian, unit = oracles.with_spectrum(rng, np.geomspace(1, 50, n)), rng.uniform(0.5, 2, n)
     xs = rng.normal(size=(12, n))
-    points = [Point(vector(x), 0, vector(hessian @ x), None) for x in xs]
-    memory = Lbfgs.blank(points[0].x, m)
-    memory = memory.primed(unit_spectrum(n), 0.0, vector(unit), points[0], Region(), False)
+    points = [Point(vector(x), 0, vector(hessian @ x)) for x in xs]
+    memory = primed(Lbfgs.blank(points[0].x, m), unit, points[0])
     learn = jax.jit(lambda memory, *ends: memory.learn(Region(), *ends, 1.0, yes, yes)[0])
     for k in range(1, len(xs)):
         memory, moves = learn(memory, points[k - 1], points[k]), np.diff(xs[: k + 1], axis=0)[-m:]
@@ -176,13 +181,9 @@ def test_broyden_in_product_form_matches_the_textbook_update():
     hessian, x = oracles.with_spectrum(rng, np.geomspace(0.1, 50, n)), rng.normal(size=n)
 
     def at(x):
-        return Point(vector(x), 0, vector(hessian @ x), None)
+        return Point(vector(x), 0, vector(hessian @ x))
 
-    memory = Broyden.blank(vector(x), seeded=True)
-    memory, inverse = (
-        memory.primed(unit_spectrum(n), 0.0, vector(np.ones(n)), at(x), Region(), False),
-        np.eye(n),
-    )
+    memory, inverse = primed(Broyden.blank(vector(x), seeded=True), np.ones(n), at(x)), np.eye(n)
     for share, accepted in zip([0.01, 2, 1, 0.3, 1], [True, False, True, True, False], strict=True):
         s = -share * inverse @ hessian @ x
         memory, _ = memory.learn(Region(), at(x), at(x + s), share, jnp.bool_(accepted), True)
@@ -280,12 +281,19 @@ def test_sarp_step_meets_the_papers_conditions(order):
 
     @jax.jit
     def step(terms, sigma):
-        objective, dense = objective_of(lambda x: oracles.polynomial(x, *terms)), Dense(n, 2e-16)
-        problem = Problem(objective, dense, options, None, False, True, 2e-16, 2e-16, None)
-        point, hessian = objective.linearize(vector(np.zeros(n)))
-        model, _ = spectrum_of(dense, hessian, point.grad.blocks[0], sigma)
-        s, predicted, _ = regularised_step(problem, point, model, vector(np.ones(n)), sigma)
-        return s.blocks[0], predicted
+        job, x, no = (
+            prepare(oracles.polynomial, np.zeros(n), terms, options=options),
+            vector(np.zeros(n)),
+            jnp.bool_(False),
+        )
+        problem = job.solver.problem(job.inputs)
+        point, blank = problem.at(x), models.Model.blank(problem, x)
+        hessian = models.hessian_at(problem, Origin(x, point.value, 0.0, no), point, blank, no)
+        model, _ = models.build(
+            problem, hessian, vector(np.ones(n)), vector(np.zeros(n, bool)), sigma, no
+        )
+        taken, _ = sarp.step(problem, point, model, sigma, 1.0)
+        return taken.move.blocks[0], -point.grad.dot(taken.move) - taken.bend
 
     for seed in range(10):
         for sigma, size in [(0.1, 1), (2.0, 1), (100.0, 1), (2.0, 0), (2.0, 1e-4)]:
@@ -303,10 +311,10 @@ def test_sarp_step_meets_the_papers_conditions(order):
             assert np.linalg.eigvalsh(hessian)[0] >= -options.theta * r ** (order - 1)
 
 
-def test_draws_are_standard_normal_and_uncorrelated():
+def test_draws_are_uniform_and_uncorrelated():
     a, b = (
-        np.asarray(draws.normal(draws.fold(SEED, i), (200, 100), float)).ravel() for i in (0, 1)
+        np.asarray(draws.uniform(draws.fold(SEED, i), (200, 100), float)).ravel() for i in (0, 1)
     )
-    assert scipy.stats.kstest(a, "norm").pvalue > 0.01
+    assert scipy.stats.kstest(a, "uniform", (-(3**0.5), 12**0.5)).pvalue > 0.01
     for other in (b, np.roll(a, 1), np.roll(a, 100), np.roll(b, 1)):
         assert abs(np.corrcoef(a, other)[0, 1]) < 0.03

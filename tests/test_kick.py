@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import slow
 from flat_saddles import SADDLES, reached_bottom
 
 from ahom_jax import Options, certify, minimize
@@ -16,8 +15,8 @@ from ahom_jax import Options, certify, minimize
         "one bad axis in 50",
         "Peano",
         "symmetric mixture",
-        slow("CP, order 4"),
-        slow("linear, depth 8, biases"),
+        "CP, order 4",
+        "linear, depth 8, biases",
     ],
 )
 def test_flat_saddles_are_left(name, float32):
@@ -32,7 +31,6 @@ def quartic(x, units, weight):
     return weight * (jnp.sum(z[1:-1] ** 4) - z[0] ** 4 + z[0] ** 6)
 
 
-@pytest.mark.both_paths
 def test_in_any_units_and_leaving_the_unused_alone(options):
     for seed in range(10):
         rng = np.random.default_rng(seed)
@@ -42,9 +40,7 @@ def test_in_any_units_and_leaving_the_unused_alone(options):
         assert result.fun / weight == pytest.approx(-4 / 27) and result.x[-1] == 2.5
 
 
-@pytest.mark.parametrize(
-    "method", [Options(kick=False), slow(Options(escape=False)), slow(Options.paper())]
-)
+@pytest.mark.parametrize("method", [Options(kick=False), Options(escape=False), Options.paper()])
 def test_methods_without_the_kick_stay(method):
     result = minimize(quartic, np.zeros(3), (np.ones(3), 1.0), options=method)
     assert result.success and result.fun == 0
@@ -54,7 +50,6 @@ def test_certify_does_not_kick():
     assert certify(quartic, np.zeros(3), (np.ones(3), 1.0)).order == 3
 
 
-@pytest.mark.slow
 def test_under_vmap():
     def solve(key):
         return minimize(quartic, np.zeros(3), (np.array([1e3, 1e-2, 1]), 1.0), key=key).fun

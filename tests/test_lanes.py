@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import slow
 
 from ahom_jax import minimize
 from ahom_jax.driver import lanes
-from ahom_jax.driver.job import prepare
+from ahom_jax.driver.call import prepare
 
 MATRIX = np.random.default_rng(0).normal(size=(6, 3))
 
@@ -33,7 +32,7 @@ def test_every_lane_gets_its_own_inputs_and_outputs(shape):
     np.testing.assert_array_equal(outputs["shared"], np.full(shape, 10))
 
 
-@pytest.mark.parametrize("transform", [jax.jacfwd, slow(jax.jacrev)])
+@pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
 def test_many_fits_and_their_derivatives_match_dense_algebra(transform):
     targets = np.random.default_rng(1).normal(size=(997, 6))
     solve = jax.jit(jax.vmap(transform(lambda t: (fit(t),) * 2, has_aux=True))).trace(targets)

@@ -14,7 +14,7 @@ import pytest
 from oracles import ROSENBROCK_START, rosenbrock
 
 from ahom_jax import Options, Status, minimize
-from ahom_jax.driver.job import prepare
+from ahom_jax.driver.call import prepare
 from ahom_jax.problems import hidden_saddle
 
 VARIANTS = [Options(), Options(curvature="matrix_free", order=3), Options.paper()]

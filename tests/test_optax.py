@@ -10,7 +10,6 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from conftest import slow
 from oracles import ROSENBROCK_START, rosenbrock
 
 from ahom_jax import Options, Status, ahom
@@ -35,7 +34,7 @@ def run(optimizer, fun, params, most=100):
     return params, state
 
 
-@pytest.mark.parametrize("x64", [slow(True), False])
+@pytest.mark.parametrize("x64", [True, False])
 def test_replaces_lbfgs_in_the_documented_loop_under_scan(options, x64):
     optimizer, value_and_grad = ahom(options=options), optax.value_and_grad_from_state(rosenbrock)
 
@@ -57,7 +56,6 @@ def test_replaces_lbfgs_in_the_documented_loop_under_scan(options, x64):
     np.testing.assert_allclose(stored, true, rtol=1e-3, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_leaves_a_zero_network_where_lbfgs_stays():
     model = linear_network()
 
@@ -73,7 +71,6 @@ def test_leaves_a_zero_network_where_lbfgs_stays():
     assert optax.tree.norm(updates) == 0
 
 
-@pytest.mark.slow
 def test_the_published_method_runs_through_the_adapter():
     x, state = run(ahom(options=Options.paper()), lambda x: x**3 / 3 + x**4 / 4, jnp.zeros(()))
     assert state.status == Status.CONVERGED and x == pytest.approx(-1)
@@ -101,7 +98,6 @@ def test_a_new_batch_reopens_a_finished_solve():
     assert state.status == Status.RUNNING and x == pytest.approx(-2, abs=1e-3)
 
 
-@pytest.mark.slow
 def test_minibatch_training():
     def loss(w, batch):
         return optax.sigmoid_binary_cross_entropy(batch[0] @ w, batch[1]).mean()
@@ -116,7 +112,6 @@ def test_minibatch_training():
     assert loss(w, (features, labels)) < 1.02 * loss(truth, (features, labels))
 
 
-@pytest.mark.slow
 def test_narrow_parameters_keep_their_dtype_and_finish():
     def fun(p):
         return jnp.sum((p["half"] - 0.3) ** 2) + jnp.sum((p["single"] - 0.3) ** 2)
@@ -180,12 +175,11 @@ def test_an_eager_update_sees_the_current_batch():
     state = optimizer.init(w)
     for batch in (1.0, 5.0, jnp.full(2, 2.0), jnp.full(2, 3.0)):
         for _ in range(12):
-            updates, state = optimizer.update(w, state, w, value_fn=loss)
+            updates, state = optimizer.update(jax.grad(loss)(w), state, w, value_fn=loss)
             w = optax.apply_updates(w, updates)
         assert state.status == Status.CONVERGED and np.allclose(w, batch)
 
 
-@pytest.mark.slow
 def test_equal_bounds_freeze_and_masks_point_to_them():
     def loss(p):
         return (p["a"] + p["b"] - 3) ** 2 + (p["c"] - 1) ** 2
@@ -202,7 +196,6 @@ def test_equal_bounds_freeze_and_masks_point_to_them():
             hiding.update(start, hiding.init(start), start, value_fn=loss)
 
 
-@pytest.mark.slow
 def test_units_and_flat_saddles_through_updates():
     def loss(p, units):
         x, y = p * units

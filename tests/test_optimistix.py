@@ -28,7 +28,6 @@ def test_escapes_a_saddle_and_reports_each_outcome():
     assert unbounded.stats["status"] == Status.UNBOUNDED
 
 
-@pytest.mark.slow
 def test_optimistix_differentiates_the_solution():
     def argmin(a):
         return optx.minimise(
@@ -50,7 +49,6 @@ def test_roots():
     assert root(2.0).result != optx.RESULTS.successful  # the residual's minimum is no root
 
 
-@pytest.mark.slow
 def test_fixed_points():
     fixed = optx.fixed_point(lambda y, _: jnp.cos(y), AHOM(), jnp.ones(())).value
     assert fixed == pytest.approx(np.cos(fixed), abs=1e-12)

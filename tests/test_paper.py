@@ -32,7 +32,7 @@ def test_iterates_match_a_numpy_transcription(kappa0, budget):
     def draw(step, subspace):
         """The solver's own draw, which is a vector of coordinates in its eigenvectors."""
         seed = draws.fold(draws.fold(np.uint32(0), step), 1)
-        return subspace @ np.asarray(draws.normal(seed, (3,), float))[: subspace.shape[1]]
+        return subspace @ np.asarray(draws.uniform(seed, (3,), float))[: subspace.shape[1]]
 
     escapes = 0
     for seed in range(4):
@@ -100,7 +100,6 @@ def test_default_does_at_least_as_well_as_the_paper_at_saddles():
         (cubic_quartic, [3.0, 3.0], [3.0, 3.0], [0, 1]),
     ],
 )
-@pytest.mark.slow
 def test_descent_and_arc_stall_on_the_toys_and_ahom_goes_past(fun, x0, arc_x0, saddle):
     x0, arc_x0 = jnp.array(x0), jnp.array(arc_x0)
     descent = jax.lax.fori_loop(0, 20_000, lambda _, x: x - 0.02 * jax.grad(fun)(x), x0)

@@ -41,6 +41,7 @@ def check_certificate(certificate, g, hessian, tensor):
         assert oracles.literal_accs(hessian, tensor, float(certificate.kappa))[1] <= 2e-6
 
 
+@pytest.mark.parametrize("curvature", ["dense", "matrix_free"])
 @pytest.mark.parametrize("tol", [None, 1e-6])
 @seeded
 @given(
@@ -52,7 +53,7 @@ def check_certificate(certificate, g, hessian, tensor):
     distance=scales,
     budget=st.sampled_from([0, 1, 3, 300]),
 )
-def test_polynomials(tol, seed, spectrum, slope, cubic, quartic, distance, budget):
+def test_polynomials(curvature, tol, seed, spectrum, slope, cubic, quartic, distance, budget):
     rng = np.random.default_rng(seed)
     terms = (
         slope * rng.normal(size=N),
@@ -61,7 +62,8 @@ def test_polynomials(tol, seed, spectrum, slope, cubic, quartic, distance, budge
         quartic,
     )
     x0 = distance * rng.normal(size=N)
-    result = minimize(oracles.polynomial, x0, terms, tol=tol, max_steps=budget)
+    options = Options(curvature=curvature)
+    result = minimize(oracles.polynomial, x0, terms, tol=tol, options=options, max_steps=budget)
     x = np.asarray(result.x)
     assert result.fun == pytest.approx(oracles.polynomial(x, *terms), rel=1e-10, abs=1e-14)
     assert result.fun <= oracles.polynomial(x0, *terms) + evaluation_error(x0, terms)
@@ -138,7 +140,6 @@ trees = st.recursive(
 
 @settings(seeded, max_examples=2)
 @given(tree=trees, more=st.tuples(arrays, trees))
-@pytest.mark.slow
 def test_pytrees(tree, more):
     def fun(x):
         return sum(jnp.sum(leaf**3 / 3 + leaf**4 / 4) for leaf in jax.tree.leaves(x))

@@ -3,7 +3,6 @@
 import numpy as np
 import oracles
 import pytest
-from conftest import slow
 
 from ahom_jax import Options, minimize
 from ahom_jax.problems import logistic_loss
@@ -28,7 +27,6 @@ def test_from_zero(dataset, name):
     assert counts.hessians <= 4 and counts.gradients <= 2.5 * (n + 32) and counts.products <= 30
 
 
-@pytest.mark.slow
 def test_nine_in_ten_saturated_starts_reach_the_papers_value(dataset):
     reached = []
     for name in SETS:
@@ -48,7 +46,7 @@ def test_a_warm_start_is_not_shrunk(dataset):
     np.testing.assert_array_equal(again.x, solved.x)
 
 
-@pytest.mark.parametrize("name", [SETS[-1], *map(slow, SETS[:-1])])
+@pytest.mark.parametrize("name", SETS)
 def test_float32(dataset, name, options, float32):
     data = dataset(name)
     result = minimize(logistic_loss, np.zeros(data[0].shape[1]), data, options=options)
@@ -56,7 +54,6 @@ def test_float32(dataset, name, options, float32):
     assert oracles.logistic(result.x, *data)[0] <= oracles.PAPER_AHOM[name] * (1 + 1e-4)
 
 
-@pytest.mark.slow
 def test_ill_conditioned_float32_solves_do_not_stall_without_a_hessian(dataset, float32):
     data, options = dataset("a1a"), Options(curvature="matrix_free")
     for x0 in 0.01 * np.random.default_rng(0).normal(size=(5, data[0].shape[1])):

@@ -19,7 +19,6 @@ def assert_bottom(result, minimum, rel=1e-3):
 
 
 @pytest.mark.parametrize("start", [0, 1, 5])
-@pytest.mark.both_paths
 def test_hidden_saddle_is_escaped_at_any_scale(options, start):
     options = replace(options, shrink_start=False)
     for seed, a in enumerate(np.geomspace(1e-3, 1e3, 7)):
@@ -71,7 +70,6 @@ def rotated_problem(seed, terms, curvatures):
     ],
     ids=["xyz", "xxy", "four saddles", "among small curvatures"],
 )
-@pytest.mark.both_paths
 def test_mixed_terms_and_several_saddles(options, terms, curvatures, minimum):
     for seed in range(3):
         args = rotated_problem(seed, terms, curvatures)
@@ -98,7 +96,6 @@ def test_models_leave_zero_and_fit_their_targets(options, make):
 
 
 @pytest.mark.parametrize("make", [linear_network, cp_factorisation])
-@pytest.mark.slow
 def test_models_fit_in_float32(options, make, float32):
     for seed in range(4):
         model = make(seed=seed)
@@ -140,7 +137,6 @@ def test_a_cubic_term_is_found_in_a_null_space_far_larger_than_the_basis():
     assert result.counts.hessians == 0
 
 
-@pytest.mark.slow
 def test_without_secant_steps_a_saddle_is_still_passed_promptly():
     for size in (3, 2000):
         saddle, options = hidden_saddle(size, start=1), Options(secant_steps=0, shrink_start=False)

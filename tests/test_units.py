@@ -7,7 +7,7 @@ import numpy as np
 import oracles
 import pytest
 import scipy.optimize
-from conftest import DATA, slow
+from conftest import DATA
 
 from ahom_jax import Options, Status, certify, minimize
 
@@ -19,7 +19,7 @@ def padded(x, fun, size, *args):
     return fun(x[:size], *args) + jnp.sum(x[size:] ** 2)
 
 
-@pytest.fixture(params=[(0, np.float32), slow((0, np.float64)), slow((600, np.float32))], ids=str)
+@pytest.fixture(params=[(0, np.float32), (0, np.float64), (600, np.float32)], ids=str)
 def solve(request):
     """As given in both precisions, and matrix-free among 600 more variables."""
     extra, dtype = request.param
@@ -153,7 +153,7 @@ def moved(x, units, origin, weight, weights, targets):
     return weight * network((x - origin) * units, weights, targets)
 
 
-@pytest.mark.parametrize("size", [5, slow(40)])
+@pytest.mark.parametrize("size", [5, 40])
 def test_random_units_and_origins_lead_to_the_same_minimum(dtype, size):
     """Each success is checked by a float64 polish in the problem's own units."""
     options = Options(shrink_start=False, curvature="dense" if size == 5 else "matrix_free")
@@ -182,7 +182,7 @@ def test_an_explicit_tolerance_is_absolute():
         np.testing.assert_array_equal(result.certificate.tolerance, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["MGH10", slow("Rat43"), slow("Misra1a"), slow("Thurber")])
+@pytest.mark.parametrize("name", ["MGH10", "MGH17", "Rat43", "Misra1a", "Thurber"])
 def test_nist(name):
     if not (DATA / "nist").is_dir():
         pytest.skip("NIST's regressions are not in ../shared/data")

@@ -1,7 +1,7 @@
 """AHOM as an Optax gradient transformation."""
 
 import contextlib
-import inspect
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,13 +14,14 @@ import numpy as np
 import optax
 from jax import Array
 
+from ahom_jax.adapters import keywords, unread
 from ahom_jax.core.control import select
 from ahom_jax.curvature.interface import Work
-from ahom_jax.driver.context import quiet
-from ahom_jax.driver.job import checked_options
+from ahom_jax.driver.call import checked_options
+from ahom_jax.driver.compiled import Memory
+from ahom_jax.driver.jax_modes import quiet
 from ahom_jax.driver.meshes import on_auto_axes
 from ahom_jax.driver.update import Carry, Update, first_carry, update
-from ahom_jax.method.state import Memory
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Counts, Status
 
@@ -70,8 +71,8 @@ def ahom(
 
     All derivatives come from `value_fn(params, **extra)`. The incoming `grads`, `value` and
     `grad` are accepted and not used, so put penalties in `value_fn`, and transforms that alter
-    the step after `ahom` in a chain. `Options.secant_steps` defaults to 0 here, so that an
-    update does not overfit its batch.
+    the step after `ahom` in a chain. It is for full batches: see `minibatch` for the other kind.
+    `Options.secant_steps` defaults to 0 here, so that an update is one step.
 
     Args:
         tol, options, key, bounds: As for `minimize`. Equal bounds are the way to freeze a
@@ -91,6 +92,7 @@ def ahom(
     """
     if checked_options(options).secant_steps is None:
         options = replace(options, secant_steps=0)
+    warned = False
 
     def init_fn(params: optax.Params) -> AhomState:
         carry = first_carry(params, options)
@@ -113,13 +115,14 @@ def ahom(
         value_fn: Callable[..., Any] | None = None,
         **extra: Any,
     ) -> tuple[optax.Updates, AhomState]:
+        nonlocal warned
         if value_fn is None or params is None:
             raise TypeError(
                 "ahom needs the parameters and the loss function. Call "
                 "optimizer.update(grads, state, params, value_fn=loss), where loss(params) is "
                 "a scalar. Further keyword arguments are passed on to loss."
             )
-        if not isinstance(state.version, jax.core.Tracer) and state.version != _FORMAT:
+        if not isinstance(state.version, jax.core.Tracer) and int(state.version) != _FORMAT:
             raise ValueError(
                 f"This AhomState has format {state.version}, and this release reads format "
                 f"{_FORMAT}. Upgrade ahom-jax, or start again from optimizer.init(params)."
@@ -129,11 +132,22 @@ def ahom(
         def step(params: Any, rest: tuple[dict[str, Any], Memory]) -> Update:
             fun = partial(value_fn, **rest[0])
             return update(
-                fun, params, (), rest[1], tol=tol, options=options, key=key, bounds=bounds
+                fun,
+                params,
+                (),
+                rest[1],
+                not warned,
+                tol=tol,
+                options=options,
+                key=key,
+                bounds=bounds,
             )
 
         with _masks_explained(params):
-            new = on_auto_axes(step, params, (_accepted(value_fn, extra), memory))
+            new = on_auto_axes(step, params, (keywords.accepted(value_fn, extra), memory))
+        if not warned and (unread.is_accumulated() or unread.are_altered(updates, params, new)):
+            warned = True
+            warnings.warn(unread.WARNING, stacklevel=2)
         with quiet():
             moves = jax.tree.map(_move if bounds is None else _exact_move, params, new.x)
         stepped = moves, _state(optax.safe_increment(state.count), new.value, new.grad, new.carry)
@@ -193,13 +207,3 @@ def _state(count: Any, value: Array, grad: Any, carry: Carry) -> AhomState:
         idle=memory.idle,
         counts=Counts(*memory.counts),
     )
-
-
-def _accepted(fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
-    """The extra arguments that `fn` takes. In a chain, the rest are for other transforms."""
-    if not extra:
-        return extra
-    parameters = inspect.signature(fn).parameters
-    if any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
-        return extra
-    return {name: value for name, value in extra.items() if name in parameters}

@@ -9,7 +9,7 @@ import optax
 import optimistix as optx
 from jax import Array
 
-from ahom_jax.driver.job import checked_options
+from ahom_jax.driver.call import checked_options
 from ahom_jax.driver.update import Carry, first_carry, update
 from ahom_jax.options import Options
 from ahom_jax.result import Status

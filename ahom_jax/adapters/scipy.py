@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ahom_jax.driver.finish import as_stored, as_trees
+from ahom_jax.driver.call import DEFAULT_MAX_STEPS, Job, prepare
 from ahom_jax.driver.inverse import inverse_hessian
-from ahom_jax.driver.job import DEFAULT_MAX_STEPS, Job, prepare
+from ahom_jax.driver.results import as_stored, as_trees
 from ahom_jax.options import Options
 from ahom_jax.result import Result, Status
 

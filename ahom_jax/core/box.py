@@ -1,19 +1,35 @@
 """The feasible set. `Region` is the whole space, and adds nothing to a compiled solver."""
 
+import math
 from dataclasses import dataclass
 from functools import reduce
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from ahom_jax.core.control import select
 from ahom_jax.core.vector import Vector
+
+
+def is_ordered(low: Any, high: Any) -> Any:
+    return (low <= high) & (low < math.inf) & (high > -math.inf)
+
+
+def _steep(like: Array) -> float:
+    """Stands for an infinite slope. Its square, times a squared unit, is still finite."""
+    return 2.0 ** (jnp.finfo(like.dtype).maxexp // 4)
 
 
 class Region:
     """No bounds."""
 
     bounded: ClassVar[bool] = False
+
+    @property
+    def is_valid(self) -> Array:
+        """Whether it has any point. Traced bounds can be checked only as the solver runs."""
+        return jnp.bool_(True)
 
     def clip(self, x: Vector) -> Vector:
         """The nearest feasible point."""
@@ -32,8 +48,31 @@ class Region:
         return grad
 
     def tamed(self, x: Vector, grad: Vector) -> Vector:
-        """The gradient, made finite where a bound holds x anyway, as for sqrt(x) at 0."""
+        """The gradient, where an infinite or NaN entry on a bound is taken to press on it hard."""
         return grad
+
+    def beside(self, x: Vector, grad: Vector, ulps: Vector, everywhere: Array) -> Vector:
+        """x moved inside by `ulps`, where `grad` was tamed or else `everywhere`."""
+        return select(everywhere, x + ulps, x)
+
+    def resolved(self, x: Vector, grad: Vector, beside: Vector) -> Vector:
+        """`grad`, with the gradient `beside` x where that shows a tamed entry to lead inside."""
+        return grad
+
+    def touching(self, x: Vector) -> Vector:
+        """Which variables are on a bound."""
+        return x.map(lambda x: jnp.zeros(x.shape, bool))
+
+    def pinned(self, x: Vector, grad: Vector, unit: Vector, noise: Array) -> Vector | None:
+        """The variables that a step along their own axis would press on a bound.
+
+        One that presses too lightly for f to show stays free, so it cannot hide a way down.
+        """
+        return None
+
+    def limited(self, x: Vector, move: Vector, times: float) -> Vector:
+        """`move`, with no entry longer than so many `times` the distance to its bound."""
+        return move
 
     def along(self, x: Vector, move: Vector, share: Array | float) -> tuple[Vector, Array]:
         """x + share * move, cut short at the first bound and exactly on it, and the share used."""
@@ -56,6 +95,10 @@ class Box(Region):
     upper: Vector
     bounded: ClassVar[bool] = True
 
+    @property
+    def is_valid(self) -> Array:
+        return ~self.lower.map(lambda low, high: ~is_ordered(low, high), self.upper).any()
+
     def clip(self, x: Vector) -> Vector:
         return x.map(jnp.clip, self.lower, self.upper)
 
@@ -67,7 +110,6 @@ class Box(Region):
         )  # fmt: skip
 
     def touching(self, x: Vector) -> Vector:
-        """Which variables are on a bound."""
         return x.map(lambda x, low, high: (x == low) | (x == high), self.lower, self.upper)
 
     def inward(self, x: Vector, move: Vector) -> Vector:
@@ -77,13 +119,34 @@ class Box(Region):
         return grad.where(self.room(x, -grad))
 
     def tamed(self, x: Vector, grad: Vector) -> Vector:
-        steep = float(jnp.finfo(x.dtype).max) ** 0.25
+        def tame(g: Array, x: Array, low: Array, high: Array) -> Array:
+            pressing = jnp.where(x == low, _steep(x), jnp.where(x == high, -_steep(x), g))
+            return jnp.where(jnp.isfinite(g), g, pressing)
 
-        def tame(g: Array, room: Array, width: Array) -> Array:
-            held = (width == 0) | ((room == 0) & jnp.isinf(g))
-            return jnp.where(held, jnp.nan_to_num(g, posinf=steep, neginf=-steep), g)
+        return grad.map(tame, x, self.lower, self.upper)
 
-        return grad.map(tame, self.room(x, -grad), self.upper - self.lower)
+    def beside(self, x: Vector, grad: Vector, ulps: Vector, everywhere: Array) -> Vector:
+        def moved(x: Array, g: Array, ulps: Array, high: Array) -> Array:
+            ulps = jnp.where(ulps > 0, ulps, float(jnp.finfo(x.dtype).eps) ** 2)
+            inside = jnp.where(x == high, x - ulps, x + ulps)
+            return jnp.where(everywhere | (abs(g) == _steep(x)), inside, x)
+
+        return self.clip(x.map(moved, grad, ulps, self.upper))
+
+    def resolved(self, x: Vector, grad: Vector, beside: Vector) -> Vector:
+        inward = self.projected(x, beside)
+        return grad.map(
+            lambda g, new: jnp.where((abs(g) == _steep(g)) & (new != 0), new, g), inward
+        )
+
+    def pinned(self, x: Vector, grad: Vector, unit: Vector, noise: Array) -> Vector:
+        def pins(room: Array, g: Array, u: Array, width: Array) -> Array:
+            return (width == 0) | (room <= abs(g) * u * u) & ((g * u) ** 2 > noise)
+
+        return self.room(x, -grad).map(pins, grad, unit, self.upper - self.lower)
+
+    def limited(self, x: Vector, move: Vector, times: float) -> Vector:
+        return move.map(lambda m, room: jnp.clip(m, -room, room), self.room(x, move) * times)
 
     def along(self, x: Vector, move: Vector, share: Array | float) -> tuple[Vector, Array]:
         reach = self.room(x, move).map(lambda r, m: jnp.where(m == 0, jnp.inf, r / abs(m)), move)

@@ -47,6 +47,12 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def either(condition: Array, if_true: T, if_false: T) -> T:
+    """`select` for large pytrees. It only copies, so it compiles no kernel."""
+    if_true, if_false = vary((if_true, if_false), _VARYING.get())
+    return jax.lax.cond(condition, lambda: if_true, lambda: if_false)
+
+
 def first(*cases: tuple[Any, Any], otherwise: Any) -> Array:
     """The int32 value of the first case whose condition holds."""
     chosen = jnp.asarray(otherwise, jnp.int32)

@@ -1,10 +1,9 @@
-"""Gaussian draws that compile quickly.
+"""Random draws that compile quickly.
 
 On CPU each use of `jax.random` adds most of a second of compilation, and the solver draws
 in several places. It needs only directions in general position, so it hashes a counter.
 """
 
-import math
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ahom_jax.core.vector import Vector
+from ahom_jax.core.vector import Vector, positions
 
 
 def _mix(word: Array) -> Array:
@@ -46,15 +45,14 @@ def seed_from(key: Array | None) -> ArrayLike:
     return seed
 
 
-def normal(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Standard normal draws, by the Box-Muller transform."""
-    index = jnp.zeros(shape, jnp.uint32)
-    for axis, length in enumerate(shape):  # unlike a reshaped range, this can be sharded
-        index = index * length + jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
-    word = fold(seed, index)
-    radius, angle = (((w >> 9).astype(jnp.float32) + 0.5) / 2**23 for w in (word, _mix(word)))
-    return (jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * math.pi * angle)).astype(dtype)
+def uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Draws with mean 0 and variance 1."""
+    return _scaled(fold(seed, positions(shape)), dtype)
 
 
-def normal_like(seed: Array, like: Vector) -> Vector:
-    return Vector(tuple(normal(fold(seed, i), b.shape, b.dtype) for i, b in enumerate(like.blocks)))
+def like(seed: Array, vector: Vector) -> Vector:
+    return vector.indices().map(lambda index: _scaled(fold(seed, index), vector.dtype))
+
+
+def _scaled(word: Array, dtype: Any) -> Array:
+    return jax.lax.bitcast_convert_type(word, jnp.int32).astype(dtype) * (3**0.5 / 2**31)

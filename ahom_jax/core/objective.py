@@ -43,7 +43,6 @@ class Point(NamedTuple):
     x: Vector
     value: Array
     grad: Vector
-    aux: Any
 
     @property
     def finite(self) -> Array:
@@ -52,9 +51,9 @@ class Point(NamedTuple):
 
 
 class Derivatives:
-    """The derivatives of `evaluate(x, operands)`, which returns (value, aux).
+    """The derivatives of the scalar `evaluate(x, operands)`.
 
-    Each is jitted, so JAX derives it once however many phases and programs call it.
+    Each is jitted, so JAX derives it once however many places call it.
     """
 
     def __init__(self, evaluate: Callable[[Vector, Any], Any], autodiff: Autodiff) -> None:
@@ -73,10 +72,10 @@ class Derivatives:
             return lambda x: jax.vjp(fn, x)[1](v)[0]
         return lambda x: jax.jvp(fn, (x,), (v,))[1]
 
-    def _gradient(self, x: Vector, operands: Any) -> tuple[Vector, tuple[Array, Any]]:
+    def _gradient(self, x: Vector, operands: Any) -> tuple[Vector, Array]:
         if self.autodiff.mode != "forward":
-            outputs, grad = jax.value_and_grad(self.evaluate, has_aux=True)(x, operands)
-            return grad, outputs
+            value, grad = jax.value_and_grad(self.evaluate)(x, operands)
+            return grad, value
 
         def partials(which: int, block: Array) -> Array:
             def partial(index: Array) -> Array:
@@ -84,7 +83,7 @@ class Derivatives:
                 unit = jax.nn.one_hot(index, block.size, dtype=x.dtype)
                 tangent[which] = tangent[which] + unit.reshape(block.shape)
                 tangents = (Vector(tuple(tangent)),)
-                return jax.jvp(lambda y: self.evaluate(y, operands)[0], (x,), tangents)[1]
+                return jax.jvp(lambda y: self.evaluate(y, operands), (x,), tangents)[1]
 
             flat = jax.lax.map(partial, jnp.arange(block.size), batch_size=_FORWARD_BATCH)
             return flat.reshape(block.shape)
@@ -107,11 +106,11 @@ class Objective:
         return self.derivatives.autodiff.second
 
     def value(self, x: Vector) -> Array:
-        return self.derivatives.evaluate(x, self.operands)[0]
+        return self.derivatives.evaluate(x, self.operands)
 
     def at(self, x: Vector) -> Point:
-        grad, (value, aux) = self._gradient(x)
-        return Point(x, value, self.region.tamed(x, grad), aux)
+        grad, value = self._gradient(x)
+        return Point(x, value, self.region.tamed(x, grad))
 
     def linearize(self, x: Vector, size: Vector | None = None) -> tuple[Point, Operator]:
         """The point, and v -> H v with the work that all products share done once.
@@ -122,11 +121,11 @@ class Objective:
             return self.at(x), self._differences(x, abs(x) if size is None else size)
         if self.derivatives.autodiff.mode == "reverse":
             gradient: Callable[..., Any] = self._gradient
-            grad, pull_back, (value, aux) = jax.vjp(gradient, x, has_aux=True)
+            grad, pull_back, value = jax.vjp(gradient, x, has_aux=True)
             hessian: Operator = lambda v: pull_back(v)[0]  # noqa: E731
         else:
-            grad, hessian, (value, aux) = jax.linearize(self._gradient, x, has_aux=True)
-        point = Point(x, value, self.region.tamed(x, grad), aux)
+            grad, hessian, value = jax.linearize(self._gradient, x, has_aux=True)
+        point = Point(x, value, self.region.tamed(x, grad))
         return point, lambda v: hessian(vary(v, varying_axes(x)))
 
     def third(self, x: Vector) -> Bilinear:
@@ -150,7 +149,7 @@ class Objective:
         else:
             jax.eval_shape(product, x)
 
-    def _gradient(self, x: Vector) -> tuple[Vector, tuple[Array, Any]]:
+    def _gradient(self, x: Vector) -> tuple[Vector, Array]:
         return self.derivatives.gradient(x, self.operands)
 
     def _differences(self, x: Vector, size: Vector) -> Operator:

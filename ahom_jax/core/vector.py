@@ -4,12 +4,20 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
+from itertools import accumulate
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+
+def positions(shape: tuple[int, ...]) -> Array:
+    index = jnp.zeros(shape, jnp.int32)
+    for axis, length in enumerate(shape):
+        index = index * length + jax.lax.broadcasted_iota(jnp.int32, shape, axis)
+    return index
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +49,9 @@ class Vector:
 
     def __truediv__(self, other: "Vector") -> "Vector":
         return self.map(operator.truediv, other)
+
+    def __or__(self, other: "Vector") -> "Vector":
+        return self.map(operator.or_, other)
 
     def __abs__(self) -> "Vector":
         return self.map(jnp.abs)
@@ -94,6 +105,13 @@ class Vector:
     def zeros(self, *stack: int) -> "Vector":
         """A zero vector like this one, or a stack of them."""
         return self.map(lambda block: jnp.zeros((*stack, *block.shape), block.dtype))
+
+    def indices(self) -> "Vector":
+        """The position of each entry. Unlike a reshaped range, this can be sharded."""
+        offsets = accumulate((block.size for block in self.blocks), initial=0)
+        return Vector(
+            tuple(positions(b.shape) + k for b, k in zip(self.blocks, offsets, strict=False))
+        )
 
     def row(self, index: ArrayLike) -> "Vector":
         """One vector of a stack."""

@@ -6,16 +6,17 @@ coordinates of W the approximation is the identity, and an update turns one plan
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.box import Region
+from ahom_jax.core.control import loop, select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Spectrum
+from ahom_jax.curvature.interface import Primer
 
 
 @jax.tree_util.register_dataclass
@@ -47,37 +48,32 @@ class Broyden:
     def slope(self) -> Array:
         return jnp.sum(self.pair[0] ** 2)
 
-    def primed(
-        self,
-        spectrum: Spectrum,
-        shift: Array,
-        unit: Vector,
-        point: Point,
-        region: Region,
-        keep: Any,
-    ) -> "Broyden":
-        u = unit.blocks[0]
+    @property
+    def lasting(self) -> Array | None:
+        return None if self.seeded else self.factor
+
+    def primed(self, start: Primer) -> "Broyden":
+        spectrum, u = start.spectrum, start.free.blocks[0]
         if self.seeded:
             # An unresolved eigenvalue may be far below the noise, and too short a move along it
-            # would teach nothing. The walk's radius guards against too long a one.
-            # But along a true symmetry the slope is rounding error, and x would drift.
-            g = spectrum.vectors.project(point.grad * unit)
-            error = jnp.finfo(g.dtype).eps * (
-                100 * jnp.max(abs(g)) + 4 * jnp.sqrt(abs(point.value))
-            )
-            flat = (jnp.abs(spectrum.values) <= spectrum.noise) & (jnp.abs(g) > error)
-            sizes = jnp.where(flat, spectrum.noise / 256, spectrum.sizes + shift)
-            rows = spectrum.vectors.blocks[0] / jnp.sqrt(sizes)[:, None]
-            factor = rows * u[None, :]
+            # would teach nothing. But where there is no slope, x should not drift.
+            unresolved = jnp.where(start.slopes == 0, spectrum.sizes[-1], spectrum.noise / 256)
+            sizes = jnp.where(spectrum.flat, unresolved, spectrum.sizes) + start.shift
+            factor = spectrum.vectors.blocks[0] * jax.lax.rsqrt(sizes)[:, None] * u[None, :]
         else:
-            factor = jnp.where(
-                keep, self.factor, jnp.diag(u / jnp.sqrt(spectrum.sizes[-1] + shift))
-            )
-        return replace(self, factor=factor, pair=_both_forms(factor, point.grad))
+            scaled = jnp.diag(u / jnp.sqrt(spectrum.sizes[-1] + start.shift))
+            factor = jnp.where(start.keep, start.lasting, scaled)
+        return replace(self, factor=factor, pair=jnp.zeros_like(self.pair))
 
-    def trial(self, region: Region, x: Vector, share: Array) -> tuple[Vector, Array]:
-        """An update needs a move along `direction`, so the walk ends at the first bound."""
-        return region.along(x, self.direction, share)
+    def trial(
+        self, region: Region, x: Vector, move: Vector, share: Array, own: Array
+    ) -> tuple[Vector, Array]:
+        """An update needs a move along `direction`, so that one ends at the first bound."""
+        return (
+            select(own, region.along(x, move, share), (region.clip(x + move * share), share))
+            if region.bounded
+            else (x + move * share, share)
+        )
 
     def learn(
         self,
@@ -90,11 +86,11 @@ class Broyden:
     ) -> tuple["Broyden", Array]:
         """A rejected trial is learnt from too, so no gradient is spent on a line search."""
         old, new = self.pair, _both_forms(self.factor, trial.grad)
-        new = jnp.where(usable, new, old)
+        new = jnp.where(usable | accepted, new, old)
         s, y = -share * old, new - old
         here = jnp.where(accepted, new, old)
         ss, sy, yy = jnp.sum(jnp.stack([s[0] * s[0], s[0] * y[0], y[0] * y[0]]), axis=1)
-        learnt = (sy > 0) & jnp.isfinite(yy)
+        learnt = usable & (sy > 0) & jnp.isfinite(yy)
 
         across = s - y * (sy / yy)
         axes = jnp.where(learnt, jnp.stack([y, across]), 0)
@@ -118,7 +114,29 @@ class Broyden:
         y_new = jnp.where(learnt, stretch * y_here + on_y * yy, 0)
         a_new = stretch * a_here + on_across * aa
         user = stretch * mapped[1] + y_new * changes[0, 1] + a_new * changes[1, 1]
-        return replace(self, factor=factor, pair=jnp.stack([mapped[0], user])), learnt
+        memory = replace(self, factor=factor, pair=jnp.stack([mapped[0], user]))
+        return memory._within(
+            region, select(accepted, trial, point)
+        ) if region.bounded else memory, learnt
+
+    def _within(self, region: Region, point: Point) -> "Broyden":
+        """Without the variables that `direction` would take outside, dropped one at a time.
+
+        Projecting W gives the inverse Hessian on the rest exactly, as in an active-set method.
+        """
+
+        def outside(memory: Broyden) -> Array:
+            move = memory.direction
+            return abs(move - region.inward(point.x, move)).blocks[0] > 0
+
+        def drop(memory: Broyden) -> Broyden:
+            which = jnp.argmax(outside(memory))
+            column = memory.factor[:, which]
+            column /= jnp.linalg.norm(column)
+            factor = (memory.factor - jnp.outer(column, column @ memory.factor)).at[:, which].set(0)
+            return replace(memory, factor=factor, pair=_both_forms(factor, point.grad))
+
+        return loop(lambda memory: outside(memory).any(), drop, self)
 
 
 def _both_forms(factor: Array, grad: Vector) -> Array:

@@ -5,16 +5,13 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from ahom_jax.core.control import select
+from ahom_jax.core.control import select, when
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Hints, Search, Spectrum, Work
-
-_COUPLING = 100
-"""A scaled entry above this shows that a diagonal entry vanished by chance, as at an inflection."""
+from ahom_jax.curvature.interface import Search, Spectrum, Work
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -45,7 +42,7 @@ class Dense:
     batch: int = 128
     as_products: bool = False
     complete: ClassVar[bool] = True
-    patience: ClassVar[int] = 5
+    patience: ClassVar[int] = 4
 
     def secant_steps(self, spectrum: Spectrum, steps: Array) -> Array:
         """A definite Hessian gives fast convergence, and costs about as much as these gradients.
@@ -58,12 +55,9 @@ class Dense:
         if n < 4:
             blind = jnp.min(jnp.abs(spectrum.values)) <= spectrum.noise
             return jnp.where(blind, jnp.int32(60), max(n - 1, 1))
-        usual = 36 + n // 8
+        usual = 36 + n // 4
         longer = jnp.minimum(usual << 2 * jnp.clip(steps - 1, 0, 4), max(60, n * n // 8))
         return jnp.where(spectrum.definite, usual, longer)
-
-    def is_due(self, steps: Array) -> bool:
-        return True
 
     def form(self, product: Operator, x: Vector) -> tuple[Array, Work]:
         n = self.rank
@@ -80,33 +74,25 @@ class Dense:
             matrix = rows(0)
         else:
             matrix = jax.lax.map(rows, width * jnp.arange(batches)).reshape(-1, n)[:n]
-        return matrix, Work(products=n) if self.as_products else Work(hessians=1)
+        return matrix, Work(products=np.int32(n)) if self.as_products else Work(
+            hessians=np.int32(1)
+        )
 
-    def stiffness(self, hessian: Array, hints: Hints) -> tuple[Vector, Work]:
-        sizes = jnp.where(jnp.isfinite(hessian), jnp.abs(hessian), 0)
-        own = jnp.sqrt(jnp.diagonal(sizes))
-        shared = jnp.max(jnp.where(own[None, :] > 0, sizes / own[None, :], 0), axis=1)
-        start = jnp.where(own > 0, own, jnp.where(shared > 0, shared, hints.guess.blocks[0]))
-        coupling = jnp.max(sizes / start[None, :], axis=1) / start
-        # One sweep of Ruiz's equilibration, for the rows that need it.
-        lift = jnp.where(own > 0, jnp.maximum(coupling / _COUPLING, 1), coupling)
-        stiffness = start * jnp.sqrt(lift)
-        # No entry of a convex Hessian exceeds its diagonal ones, as one of x y does.
-        doubtful = (coupling > 2) | ((own == 0) & (coupling > 0))
-        doubtful |= jnp.sum(doubtful) > jnp.sum(coupling > 0) * 3 // 4
-        doubtful &= coupling > 0
-        return Vector(
-            (jnp.where(doubtful, jnp.fmax(stiffness, hints.least.blocks[0]), stiffness),)
-        ), Work()
+    def form_unless(
+        self, guessed: Array, level: Array, product: Operator, x: Vector
+    ) -> tuple[Array, Work]:
+        guess = level * jnp.eye(self.rank, dtype=x.dtype), Work()
+        return when(~guessed, lambda _: self.form(product, x), guess)
+
+    def stiffness(self, hessian: Array, earlier: Vector, seed: Array) -> tuple[Vector, Work]:
+        """A variable with no curvature of its own takes its size from those it is coupled to."""
+        sizes = jnp.where(jnp.isfinite(hessian), abs(hessian), 0)
+        own = jnp.sqrt(jnp.sum(jnp.where(jnp.eye(self.rank, dtype=bool), sizes, 0), axis=0))
+        coupled = jnp.max(jnp.where(own[:, None] > 0, sizes / own[:, None], 0), axis=0)
+        return Vector((jnp.where(own > 0, own, coupled),)), Work()
 
     def spectrum(
-        self,
-        hessian: Array,
-        unit: Vector,
-        grad: Vector,
-        sigma: Array,
-        negligible: ArrayLike = 0,
-        brief: Any = False,
+        self, hessian: Array, unit: Vector, grad: Vector, sigma: Array, brief: Any = False
     ) -> tuple[Spectrum, Work]:
         return self._decomposed(hessian, unit.blocks[0]), Work()
 
@@ -120,16 +106,14 @@ class Dense:
         finite = jnp.isfinite(size)
         own = jnp.diag(jnp.where(kept, 0, jnp.where(finite & (size > 0), size, 1)))
         values, vectors = eigh(jnp.where(finite, scaled, 0) + own)
-        return Spectrum.of(values, Vector((vectors.T,)), finite & jnp.isfinite(values[0]), self.eps)
+        return Spectrum.of(
+            values, Vector((vectors.T,)), finite & jnp.isfinite(values[0]), self.eps, True
+        )
 
-    def without(self, spectrum: Spectrum, kept: Vector) -> Spectrum:
-        rows = spectrum.vectors.blocks[0]
-        mask = (kept.blocks[0] != 0).astype(rows.dtype)
-        return self._decomposed(rows.T @ (spectrum.values[:, None] * rows), mask)
-
-    def lowest(self, product: Operator, search: Search) -> tuple[Spectrum, Array, Work]:
-        hessian, work = self.form(product, search.grad)
-        return self._decomposed(hessian, search.unit.blocks[0]), jnp.bool_(True), work
+    def lowest(
+        self, product: Operator, spectrum: Spectrum, search: Search, wanted: Array
+    ) -> tuple[Spectrum, Work]:
+        return spectrum, Work()
 
     def in_user_units(self, spectrum: Spectrum, unit: Vector) -> Spectrum:
         """`eigh` resolves only the largest eigenvalues of a badly scaled matrix, so the lowest
@@ -146,6 +130,7 @@ class Dense:
             Vector((vectors.T,)),
             spectrum.finite,
             self.eps,
+            True,
         )
 
     def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:

@@ -19,6 +19,8 @@ _MISS = 1e-4
 """About the chance that a converged search overlooks an eigenvalue below its slack."""
 _POLISH = 1e-2
 """The relative residual of a solve that only improves an estimate."""
+_CLEAR = 1e-3
+"""Negative curvature of this share of the Hessian's norm is no rounding error."""
 _COARSEST = 1e-6
 """The largest share of the Hessian's norm that a lenient search may leave unresolved."""
 
@@ -37,10 +39,10 @@ class _Progress(NamedTuple):
 
 def search_lowest(
     hessian: Operator, search: Search, rank: int, max_products: int, eps: float
-) -> tuple[Spectrum, Array, Array]:
-    """Ritz pairs for the lowest eigenvalues, whether the search converged, and its products.
+) -> tuple[Spectrum, Array]:
+    """Ritz pairs for the lowest eigenvalues, and the products that they took.
 
-    Lanczos from a random vector fills most of the basis. If the search is wanted, the last
+    Lanczos from a random vector fills most of the basis. The last
     slots restart from (H + shift)^-1 b, which damps all but the low eigenspace, for b:
 
     0. random. This solve is what rules out negative eigenvalues.
@@ -57,10 +59,11 @@ def search_lowest(
     rtol = _MISS / n**0.5
     # By Chebyshev's bound, a solve that runs out would still have met an eigenvalue this low.
     enough = search.lenient and (math.log(2 / rtol) / (2 * max_products)) ** 2 <= _COARSEST
-    relative = max(8 * eps, eps ** (2 / 3)) if search.lenient else 8 * eps
+    # Along a symmetry the curvature goes as the gradient, which is left at about sqrt(eps).
+    relative = max(8 * eps, eps ** (2 / 3), _COARSEST / 100) if search.lenient else 8 * eps
 
     def noise(now: _Progress) -> Vector:
-        return draws.normal_like(draws.fold(search.seed, now.attempts), unit).where(unit)
+        return draws.like(draws.fold(search.seed, now.attempts), unit).where(unit)
 
     def restart(now: _Progress) -> _Progress:
         stage = now.space.size - (rank - _SOLVES)
@@ -83,8 +86,8 @@ def search_lowest(
         below = jnp.where(now.indefinite, -8 * low, -1.1 * low)
         inside = jnp.where(refining, jnp.where(polishing, -0.9 * low, -0.5 * low), 0)
         shift = slack + metric * jnp.maximum(below, inside)
-        # Negative curvature is worth following before it is worth measuring.
-        hasty = (low < 0) & ~flat & ~search.final
+        # Clear negative curvature is worth following before it is worth measuring.
+        hasty = (low < -_CLEAR * top) & ~flat
         most = jnp.where(stage <= 1, max_products, now.budget)
         solved = conjugate_gradients(
             lambda v: hessian(v) + v * shift,
@@ -110,12 +113,8 @@ def search_lowest(
 
     def extend(now: _Progress) -> _Progress:
         """One attempt to add a vector. After a breakdown it goes on from a random one."""
-        now = when(search.wanted & ~now.broken & (now.space.size >= rank - _SOLVES), restart, now)
-        # The gradient starts a search that is not wanted, which then only serves a Newton step.
-        opening = ~search.wanted & (now.attempts == 0)
-        space = when(
-            now.broken, lambda s: s.redirect(select(opening, search.grad, noise(now))), now.space
-        )
+        now = when(~now.broken & (now.space.size >= rank - _SOLVES), restart, now)
+        space = when(now.broken, lambda s: s.redirect(noise(now)), now.space)
         grown = space.extend(hessian)
         return now._replace(space=grown, broken=grown.size == space.size, attempts=now.attempts + 1)
 
@@ -127,4 +126,4 @@ def search_lowest(
     )
     free = unit.map(lambda u: u > 0).sum().astype(jnp.int32)
     converged = end.converged | (end.space.size >= free)
-    return end.space.spectrum(eps), converged, end.attempts + end.products
+    return end.space.spectrum(eps, converged), end.attempts + end.products

@@ -37,7 +37,7 @@ def equilibrate(hessian: Operator, guess: Vector, seed: Array) -> tuple[Vector, 
         stiffness, products = last.stiffness, last.products
 
         def probe(k: Array, total: Vector) -> Vector:
-            draw = draws.normal_like(draws.fold(seed, products + k), guess)
+            draw = draws.like(draws.fold(seed, products + k), guess)
             return total + abs(hessian(draw / stiffness) / stiffness)
 
         rows = repeat(_PROBES, probe, guess.zeros()) * (1 / _PROBES)

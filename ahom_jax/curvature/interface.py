@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from ahom_jax.core.box import Region
 from ahom_jax.core.objective import Bilinear, Operator, Point
@@ -26,19 +25,23 @@ class Spectrum(NamedTuple):
         finite: False if the Hessian was NaN or infinite. `values` are then zero, which turns a
             SARp step into a gradient step.
         noise: Eigenvalues smaller than this cannot be told from zero.
+        whole: Whether the Hessian is known to have no eigenvalue much below these.
     """
 
     values: Array
     vectors: Vector
     finite: Array
     noise: Array
+    whole: Array
 
     @classmethod
-    def of(cls, values: Array, vectors: Vector, finite: Array, eps: float) -> "Spectrum":
+    def of(
+        cls, values: Array, vectors: Vector, finite: Array, eps: float, whole: Any
+    ) -> "Spectrum":
         """`eps` is the relative error of a product; a sum of them errs a few times as much."""
         scale = jnp.maximum(-values[0], values[-1])
         noise = jnp.maximum(8 * eps * jnp.where(scale > 0, scale, 1), jnp.finfo(scale.dtype).tiny)
-        return cls(values, vectors, finite, noise)
+        return cls(values, vectors, finite, noise, jnp.asarray(whole))
 
     @property
     def scale(self) -> Array:
@@ -49,6 +52,10 @@ class Spectrum(NamedTuple):
     def sizes(self) -> Array:
         """The eigenvalues' sizes, kept above the noise so that one can divide by them."""
         return jnp.maximum(jnp.abs(self.values), self.noise)
+
+    @property
+    def flat(self) -> Array:
+        return jnp.abs(self.values) <= self.noise
 
     @property
     def convex(self) -> Array:
@@ -73,26 +80,6 @@ class Work(NamedTuple):
         return Work(*(a if b is none else a + jnp.asarray(b, jnp.int32) for a, b, none in pairs))
 
 
-class Hints(NamedTuple):
-    """What is known of the stiffness before the Hessian is.
-
-    Attributes:
-        guess: A positive one that knows no curvature.
-        last: An earlier result, or zero.
-        least: A floor, for variables whose own curvature is no guide.
-        seed: For random vectors.
-    """
-
-    guess: Vector
-    last: Vector
-    least: Vector
-    seed: Array
-
-    @classmethod
-    def none(cls, like: Vector) -> "Hints":
-        return cls(like.map(jnp.ones_like), like.zeros(), like.zeros(), jnp.uint32(0))
-
-
 class Search(NamedTuple):
     """What a search for the lowest eigenvalues is asked to do.
 
@@ -102,8 +89,6 @@ class Search(NamedTuple):
         unit: The unit of each variable, or 0 for one that is held.
         slack: Negative curvature down to this, in the user's units, need not be ruled out.
         lenient: Whether it may also overlook what is too slight for its budget of products.
-        wanted: Whether the point is near enough to stationary for a costly search.
-        final: Whether it must bound the spectrum even after it has seen negative curvature.
         seed: For its random vectors.
     """
 
@@ -112,8 +97,6 @@ class Search(NamedTuple):
     unit: Vector
     slack: Array
     lenient: bool
-    wanted: Array
-    final: Array
     seed: Array
 
 
@@ -129,41 +112,42 @@ class Curvature(Protocol):
         """Whether a model's spectrum is the whole of the Hessian's, so no search is needed."""
 
     @property
+    def batch(self) -> int:
+        """How many products may be formed at once."""
+
+    @property
     def patience(self) -> int:
         """After this many idle steps, descent has nothing more to give."""
 
     def secant_steps(self, spectrum: Spectrum, steps: Array) -> Array:
         """How many quasi-Newton steps should follow a model with this spectrum."""
 
-    def is_due(self, steps: Array) -> Array | bool:
-        """Whether a new model is worth its cost while the secant steps are going well."""
-
     def form(self, product: Operator, x: Vector) -> tuple[Any, Work]:
-        """The Hessian, in the form that the next two methods take."""
+        """The Hessian, in the form that `stiffness` and `spectrum` take."""
 
-    def stiffness(self, hessian: Any, hints: Hints) -> tuple[Vector, Work]:
-        """About sqrt|H_ii| for each variable, and 0 where H does not depend on it."""
+    def form_unless(
+        self, guessed: Array, level: Array, product: Operator, x: Vector
+    ) -> tuple[Any, Work]:
+        """The same or, if it is `guessed`, the identity times `level`."""
+
+    def stiffness(self, hessian: Any, earlier: Vector, seed: Array) -> tuple[Vector, Work]:
+        """About sqrt|H_ii| for each variable, and 0 where H does not depend on it.
+
+        An `earlier` result, or zero, may serve as a first guess.
+        """
 
     def spectrum(
-        self,
-        hessian: Any,
-        unit: Vector,
-        grad: Vector,
-        sigma: Array,
-        negligible: ArrayLike = 0,
-        brief: Any = False,
+        self, hessian: Any, unit: Vector, grad: Vector, sigma: Array, brief: Any = False
     ) -> tuple[Spectrum, Work]:
         """A spectrum on which to minimise the cubic model with this scaled gradient and weight.
 
-        Variables whose `unit` is 0 are left out. The model's own gradient need not be brought
-        below `negligible`. A `brief` spectrum only has to start secant steps.
+        Variables whose `unit` is 0 are left out. A `brief` one only has to start secant steps.
         """
 
-    def without(self, spectrum: Spectrum, kept: Vector) -> Spectrum:
-        """The spectrum on the variables where `kept` is not zero, if that is cheap to find."""
-
-    def lowest(self, product: Operator, search: Search) -> tuple[Spectrum, Array, Work]:
-        """The low end of the spectrum, and whether its search converged."""
+    def lowest(
+        self, product: Operator, spectrum: Spectrum, search: Search, wanted: Array
+    ) -> tuple[Spectrum, Work]:
+        """`spectrum` if it is whole or no more is `wanted`, and else the low end of the whole."""
 
     def in_user_units(self, spectrum: Spectrum, unit: Vector) -> Spectrum:
         """The eigenpairs of the unscaled Hessian on the same subspace."""
@@ -187,13 +171,41 @@ class Secant(Protocol):
     def patience(self) -> int:
         """After this many trials without progress, it has stalled."""
 
-    def primed(self, spectrum: Spectrum, shift: Array, unit: Vector, point: Point, region: Region,
-               keep: Array) -> Self:  # fmt: skip
-        """Start at `point` from a model, or with `keep` from what was learnt so far."""
+    @property
+    def lasting(self) -> Any:
+        """What it keeps from one model to the next, if anything."""
 
-    def trial(self, region: Region, x: Vector, share: Array) -> tuple[Vector, Array]:
-        """A feasible point about `share` of the way along `direction`, and the share used."""
+    def primed(self, start: "Primer") -> Self:
+        """Start from a model. `direction` is not known until it has moved."""
+
+    def trial(self, region: Region, x: Vector, move: Vector, share: Array,
+              own: Array) -> tuple[Vector, Array]:  # fmt: skip
+        """A feasible point about `share` of the way along `move`, and the share used.
+
+        `own` says whether the move is `direction`.
+        """
 
     def learn(self, region: Region, point: Point, trial: Point, share: Array, accepted: Array,
               usable: Array) -> tuple[Self, Array]:  # fmt: skip
-        """Update from a trial, and move there if `accepted`. Also says if it learnt anything."""
+        """Move to a trial if it is `accepted`, learn from it, and say if that taught anything.
+
+        It is `usable` if it lay along `direction` and did not go wild.
+        """
+
+
+class Primer(NamedTuple):
+    """What a secant memory starts from.
+
+    Attributes:
+        spectrum, slopes, unit, free: As in a model.
+        shift: What SARp's regulariser added to the eigenvalues.
+        lasting: From the memory of the last step, which counts only if `keep`.
+    """
+
+    spectrum: Spectrum
+    slopes: Array
+    unit: Vector
+    free: Vector
+    shift: Array
+    lasting: Any
+    keep: Array

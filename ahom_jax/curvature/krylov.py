@@ -5,16 +5,15 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from ahom_jax.core.control import loop, select
+from ahom_jax.core.control import loop, select, when
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cg import conjugate_gradients
 from ahom_jax.curvature.cubic import minimise_cubic
 from ahom_jax.curvature.eigensearch import search_lowest
 from ahom_jax.curvature.equilibrate import equilibrate
-from ahom_jax.curvature.interface import Hints, Search, Spectrum, Work
+from ahom_jax.curvature.interface import Search, Spectrum, Work
 from ahom_jax.curvature.subspace import Subspace
 
 _BRIEF = 4
@@ -36,48 +35,39 @@ class Krylov:
     max_products: int
     unit_free: bool
     complete: ClassVar[bool] = False
+    batch: ClassVar[int] = 1
     patience: ClassVar[int] = 12
     """Steps on part of the space converge only linearly, so they get more time."""
 
     def secant_steps(self, spectrum: Spectrum, steps: Array) -> Array:
-        return jnp.int32(100)
-
-    def is_due(self, steps: Array) -> Array:
-        """A subspace adds little to a healthy secant memory, but the metric must keep up with x.
-        After steps 1, 4, 16, ... its cost is a vanishing share of the solve."""
-        return ((steps & (steps - 1)) == 0) & ((steps & 0x55555555) != 0)
+        """A subspace adds little to a healthy secant memory, but the metric must keep up with x."""
+        return jnp.int32(100) << jnp.minimum(2 * steps, 4)
 
     def form(self, product: Operator, x: Vector) -> tuple[Operator, Work]:
         return product, Work()
 
-    def stiffness(self, hessian: Operator, hints: Hints) -> tuple[Vector, Work]:
-        """Equal units are the first try, since sampling cannot improve on good ones.
+    def form_unless(
+        self, guessed: Array, level: Array, product: Operator, x: Vector
+    ) -> tuple[Operator, Work]:
+        return lambda v: select(guessed, v * level, product(v)), Work()
 
-        Where most rows all but vanish, as in a deep network at zero, they are rounding error.
-        """
-        top = hints.last.largest()
-        start = hints.last.map(lambda d: jnp.where(d > 0, d, jnp.where(top > 0, top, 1)))
-        stiffness, products = equilibrate(hessian, start, hints.seed)
-        faint = stiffness.map(lambda d, least: d <= least * self.eps**0.5, hints.least)
-        dormant = faint.sum() > stiffness.size // 2
-        floored = stiffness.map(jnp.maximum, hints.least).where(stiffness)
-        return select(dormant, floored, stiffness), Work(products=products)
+    def stiffness(self, hessian: Operator, earlier: Vector, seed: Array) -> tuple[Vector, Work]:
+        """Equal units are the first try, since sampling cannot improve on good ones."""
+        top = earlier.largest()
+        start = earlier.map(lambda d: jnp.where(d > 0, d, jnp.where(top > 0, top, 1)))
+        stiffness, products = equilibrate(hessian, start, seed)
+        return stiffness, Work(products=products)
 
     def spectrum(
-        self,
-        hessian: Operator,
-        unit: Vector,
-        grad: Vector,
-        sigma: Array,
-        negligible: ArrayLike = 0,
-        brief: Any = False,
+        self, hessian: Operator, unit: Vector, grad: Vector, sigma: Array, brief: Any = False
     ) -> tuple[Spectrum, Work]:
         """Lanczos from the gradient, until the cubic model's minimiser meets SARp's condition.
 
         Directions that the gradient does not reach, as in the hard case, are left to `lowest`.
         """
         grad_norm = grad.norm()
-        floor = jnp.maximum((_INEXACT if self.unit_free else self.eps) * grad_norm, negligible)
+        floor = (_INEXACT if self.unit_free else self.eps) * grad_norm
+        sigma = jnp.where(sigma > 0, sigma, self.eps / grad_norm)  # it is yet to be fitted
 
         def grow(carry: tuple[Subspace, Array]) -> tuple[Subspace, Array]:
             space = carry[0].extend(_scaled(hessian, unit))
@@ -93,16 +83,17 @@ class Krylov:
             grow,
             (Subspace.empty(self.rank, grad), (grad_norm > 0) & jnp.isfinite(grad_norm)),
         )
-        return space.spectrum(self.eps), Work(products=space.size)
+        return space.spectrum(self.eps, False), Work(products=space.size)
 
-    def without(self, spectrum: Spectrum, kept: Vector) -> Spectrum:
-        return spectrum
+    def lowest(
+        self, product: Operator, spectrum: Spectrum, search: Search, wanted: Array
+    ) -> tuple[Spectrum, Work]:
+        def run(_: tuple[Spectrum, Array]) -> tuple[Spectrum, Array]:
+            hessian = _scaled(product, search.unit)
+            return search_lowest(hessian, search, self.rank, self.max_products, self.eps)
 
-    def lowest(self, product: Operator, search: Search) -> tuple[Spectrum, Array, Work]:
-        spectrum, converged, products = search_lowest(
-            _scaled(product, search.unit), search, self.rank, self.max_products, self.eps
-        )
-        return spectrum, converged, Work(products=products)
+        spectrum, products = when(wanted, run, (spectrum, jnp.int32(0)))
+        return spectrum, Work(products=products)
 
     def in_user_units(self, spectrum: Spectrum, unit: Vector) -> Spectrum:
         """Rayleigh-Ritz again, with lengths measured in the user's units."""
@@ -116,7 +107,7 @@ class Krylov:
         padding = jnp.where(kept, 0, 2 * jnp.sum(jnp.abs(matrix)) + spectrum.noise)
         values, columns = jnp.linalg.eigh(matrix + jnp.diag(padding))
         vectors = basis.combine((whiten @ columns).T)
-        return Spectrum.of(values / size / size, vectors, spectrum.finite, self.eps)
+        return Spectrum.of(values / size / size, vectors, spectrum.finite, self.eps, spectrum.whole)
 
     def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
         solved = conjugate_gradients(

@@ -5,8 +5,8 @@ vector operations, which is several times slower at every size and needs 2 m red
 across devices.
 """
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ahom_jax.core.box import Region
 from ahom_jax.core.control import select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Spectrum
+from ahom_jax.curvature.interface import Primer
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +48,7 @@ class Lbfgs:
     direction: Vector
     slope: Array
     patience: ClassVar[int] = 20
+    lasting: ClassVar[None] = None
 
     @classmethod
     def blank(cls, x: Vector, m: int) -> "Lbfgs":
@@ -57,25 +58,15 @@ class Lbfgs:
             x.zeros(2 * m), none, square, row, square, zero, x.zeros(), parts, x.zeros(), zero
         )
 
-    def primed(
-        self,
-        spectrum: Spectrum,
-        shift: Array,
-        unit: Vector,
-        point: Point,
-        region: Region,
-        keep: Any,
-    ) -> "Lbfgs":
+    def primed(self, start: Primer) -> "Lbfgs":
         """A new model brings a new metric, and 2 m steps would soon replace any pair kept."""
-        grad = region.projected(point.x, point.grad) * unit
-        return _directed(
-            self.pairs, self.stored, jnp.zeros_like(self.inverse), self.curvatures, self.gram,
-            1 / (spectrum.sizes[-1] + shift), unit,
-            self.pairs.project(grad), grad, region, point,
-        )  # fmt: skip
+        blank, scale = self.blank(start.unit, len(self.curvatures)), start.spectrum.sizes[-1]
+        return replace(blank, scale=1 / (scale + start.shift), unit=start.unit)
 
-    def trial(self, region: Region, x: Vector, share: Array) -> tuple[Vector, Array]:
-        return region.clip(x + self.direction * share), share
+    def trial(
+        self, region: Region, x: Vector, move: Vector, share: Array, own: Array
+    ) -> tuple[Vector, Array]:
+        return region.clip(x + move * share), share
 
     def learn(
         self,

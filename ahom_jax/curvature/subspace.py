@@ -88,10 +88,10 @@ class Subspace(NamedTuple):
         top = jnp.where(self.size > 0, values[self.size - 1], 0)
         return jnp.where(used, values, top), jnp.where(used[:, None], columns.T, 0)
 
-    def spectrum(self, eps: float) -> Spectrum:
+    def spectrum(self, eps: float, whole: Array | bool) -> Spectrum:
         values, rows = self.ritz()
         values = jnp.where(self.finite, values, 0)
-        return Spectrum.of(values, self.basis.combine(rows), self.finite, eps)
+        return Spectrum.of(values, self.basis.combine(rows), self.finite, eps, whole)
 
 
 def _survived(after: Vector, before: Vector) -> Array:

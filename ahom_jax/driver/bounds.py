@@ -1,11 +1,14 @@
 """From the user's `bounds` to a lower and an upper array for each part of x."""
 
+import warnings
+from numbers import Real
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ahom_jax.core.box import is_ordered
 from ahom_jax.driver.layout import Layout, Tree
 
 Bounds = tuple[list[Any], list[Any]]
@@ -22,12 +25,23 @@ def expand(bounds: Any, tree: Tree, layout: Layout) -> Bounds | None:
         )
     if bounds[0] is None and bounds[1] is None:
         return None
+    if layout.size == 2 and _may_be_pairs(bounds, tree):
+        (a, b), (c, d) = bounds
+        warnings.warn(
+            f"bounds is (lower, upper), so this means x[0] in [{a}, {c}] and x[1] in [{b}, {d}]. "
+            f"SciPy's pairs would mean x[0] in [{a}, {b}] and x[1] in [{c}, {d}]: for that, pass "
+            f"([{a}, {c}], [{b}, {d}]). A tuple of lists or arrays gives no warning.",
+            stacklevel=6,
+        )
     lower, upper = (
         _side(bound, name, none, tree, layout)
         for bound, name, none in zip(bounds, ("lower", "upper"), (-np.inf, np.inf), strict=True)
     )
     for path, low, high in zip(_paths(tree), lower, upper, strict=True):
-        if not any(isinstance(b, jax.core.Tracer) for b in (low, high)) and not _ordered(low, high):
+        if (
+            not any(isinstance(b, jax.core.Tracer) for b in (low, high))
+            and not is_ordered(low, high).all()
+        ):
             raise ValueError(
                 f"The bounds of x{path} leave no room: each lower bound must be a number or -inf, "
                 "and at most its upper bound."
@@ -35,13 +49,19 @@ def expand(bounds: Any, tree: Tree, layout: Layout) -> Bounds | None:
     return layout.widen(lower), layout.widen(upper)
 
 
-def are_valid(bounds: Bounds) -> Any:
-    """Traced bounds can be checked only as the solver runs."""
-    return jnp.all(jnp.stack(list(map(_ordered, *bounds))))
-
-
-def _ordered(low: Any, high: Any) -> Any:
-    return ((low <= high) & (low < np.inf) & (high > -np.inf)).all()
+def _may_be_pairs(bounds: Any, tree: Tree) -> bool:
+    """Whether the bounds of two variables are written as SciPy's are, and make sense as such."""
+    kind = (tree.structure.node_data() or [None])[0]
+    spelt = isinstance(bounds, list) or (
+        kind is not tuple and all(isinstance(b, tuple) for b in bounds)
+    )
+    return spelt and all(
+        isinstance(pair, tuple | list)
+        and len(pair) == 2
+        and all(end is None or isinstance(end, Real) for end in pair)
+        and (None in pair or pair[0] < pair[1])
+        for pair in bounds
+    )
 
 
 def _paths(tree: Tree) -> list[str]:

@@ -11,11 +11,10 @@ from jax.custom_derivatives import SymbolicZero
 from ahom_jax.core.control import varying_like
 from ahom_jax.core.objective import Objective, Operator
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Hints
 from ahom_jax.driver.bounds import Bounds
-from ahom_jax.driver.context import matmul_precision
-from ahom_jax.driver.job import Job
-from ahom_jax.driver.solver import Run, Solver
+from ahom_jax.driver.call import Job
+from ahom_jax.driver.compiled import Run, Solver
+from ahom_jax.driver.jax_modes import matmul_precision
 from ahom_jax.result import Result
 
 
@@ -131,5 +130,5 @@ def _push(fn: Callable[[list[Any]], Any], objective: Objective, tangents: list) 
 def _solve(solver: Solver, objective: Objective, hessian: Operator, b: Vector) -> Vector:
     """H^-1 b for a positive definite H, in the metric that H itself gives."""
     curvature = solver.curvature(objective)
-    stiffness, _ = curvature.stiffness(curvature.form(hessian, b)[0], Hints.none(b))
+    stiffness, _ = curvature.stiffness(curvature.form(hessian, b)[0], b.zeros(), jnp.uint32(0))
     return curvature.solve(hessian, b, stiffness.map(lambda d: 1 / jnp.where(d > 0, d, 1)))

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.box import Box
 from ahom_jax.core.control import varying_like
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.dense import Dense
-from ahom_jax.curvature.interface import Hints
-from ahom_jax.driver.bounds import Bounds, are_valid
-from ahom_jax.driver.context import matmul_precision, quiet
-from ahom_jax.driver.job import Job
-from ahom_jax.driver.solver import Solver
+from ahom_jax.driver.bounds import Bounds
+from ahom_jax.driver.call import Job
+from ahom_jax.driver.compiled import Solver
+from ahom_jax.driver.jax_modes import matmul_precision, quiet
+
+_ULPS = 300, -700, 1100
+"""The moves of x that show whether a curvature is rounding error."""
 
 
 def inverse_hessian(job: Job, parts: list[Any]) -> tuple[Array, list[Array]]:
@@ -32,43 +32,41 @@ def _invert(
 ) -> tuple[Array, list[Array]]:
     """Work in the metric, so that the result is accurate in any units.
 
-    Near a ridge of equally good fits, the curvature along it is not zero but proportional to the
-    distance from it. So a direction is also flat if a Newton step removes most of its curvature.
+    Near a ridge of equally good fits, or an estimate at infinity, the curvature is not zero but
+    shrinks as x gets there. So a direction is also flat if a Newton step that gains next to nothing
+    removes most of its curvature, or if that curvature changes with the last bits of x.
     """
     with matmul_precision(solver.spec.options.precision), varying_like((parts, operands)):
-        x = solver.pack(parts)
+        x, eps = solver.pack(parts), solver.function.eps
         objective = solver.objective(x, operands, bounds)
         box, dense = objective.region, solver.curvature(objective)
-        assert isinstance(dense, Dense)
-        x, ones = box.clip(x), x.map(jnp.ones_like)
-        free = ~box.touching(x).blocks[0] if isinstance(box, Box) else ones.blocks[0] > 0
+        x = box.clip(x)
+        free = ~box.touching(x).blocks[0]
 
-        def visit(x: Vector, _: None) -> tuple[Vector, Any]:
-            point, product = objective.linearize(x)
-            hessian = dense.form(product, x)[0]
-            stiffness = dense.stiffness(hessian, Hints.none(x))[0].blocks[0]
-            unit = Vector((jnp.where(free, 1 / jnp.where(stiffness > 0, stiffness, 1), 0),))
-            spectrum = dense.spectrum(hessian, unit, point.grad, point.value)[0]
-            g = spectrum.vectors.project((point.grad * unit).where(unit))
-            curved = (
-                spectrum.values
-                > solver.function.eps**0.25 * spectrum.noise**0.25 * spectrum.scale**0.75
-            )
-            step = spectrum.vectors.combine(jnp.where(curved, -g / spectrum.values, 0)) * unit
-            return box.clip(x + step), (hessian, unit.blocks[0], spectrum, point.finite)
+        point, product = objective.linearize(x)
+        hessian = dense.form(product, x)[0]
+        stiffness = dense.stiffness(hessian, x, jnp.uint32(0))[0].blocks[0]
+        unit = Vector((jnp.where(free, 1 / jnp.where(stiffness > 0, stiffness, 1), 0),))
+        spectrum = dense.spectrum(hessian, unit, point.grad, point.value)[0]
+        values, noise, axes = spectrum.values, 2 * spectrum.noise, spectrum.vectors.blocks[0]
+        rows = axes * unit.blocks[0][None, :]
 
-        hessians, units, spectra, finite = jax.lax.scan(visit, x, length=2)[1]
-        spectrum = jax.tree.map(lambda leaf: leaf[0], spectra)
-        values, noise = spectrum.values, 2 * spectrum.noise
-        axes = spectrum.vectors.blocks[0]
-        rows = axes * units[0][None, :]
-        later = jnp.sum(
-            (rows @ jnp.where(free[:, None] & free[None, :], hessians[1], 0)) * rows, axis=1
-        )
-        slight = jnp.abs(values) < solver.function.eps**0.25 * spectrum.scale
-        flat = (jnp.abs(values) <= noise) | (
-            slight & (jnp.abs(later) < jnp.abs(values) / 4) & jnp.any(rows != 0, axis=1)
-        )
+        def curvatures(x: Vector) -> Array:
+            hessian = dense.form(objective.linearize(box.clip(x))[1], x)[0]
+            return jnp.sum((rows @ jnp.where(jnp.outer(free, free), hessian, 0)) * rows, axis=1)
+
+        g = spectrum.vectors.project((point.grad * unit).where(unit))
+        curved = values > eps**0.25 * spectrum.noise**0.25 * spectrum.scale**0.75
+        step = spectrum.vectors.combine(jnp.where(curved, -g / values, 0)) * unit
+        most = unit * (jnp.sqrt(abs(point.value)) / 100 / max(_ULPS))
+        ulp = (abs(x) * eps).map(jnp.minimum, most)
+        nearby = [x + step, *(x + ulp * count for count in _ULPS)]
+        later = jax.lax.map(curvatures, jax.tree.map(lambda *xs: jnp.stack(xs), *nearby))
+        slight = abs(values) < eps**0.25 * spectrum.scale
+        slight |= g**2 <= eps**0.5 * abs(point.value * values)
+        fleeting = slight & (abs(later[0]) < abs(values) / 2)
+        fleeting |= jnp.any(abs(later[1:] - values[None, :]) > abs(values)[None, :] / 10, axis=0)
+        flat = (abs(values) <= noise) | fleeting & jnp.any(rows != 0, axis=1)
         weights = jnp.where(flat, 0, 1 / values)
         matrix = rows.T @ (weights[:, None] * rows)
 
@@ -77,11 +75,13 @@ def _invert(
         known = free & (hidden <= weights @ axes**2)
         diagonal = jnp.diag(jnp.where(free, jnp.inf, jnp.nan))
         unknown = jnp.where(jnp.eye(len(free), dtype=bool), diagonal, jnp.nan)
-        sound = finite[0] & spectrum.finite & ~jnp.any(~flat & (values < 0))
-        sound &= True if bounds is None else are_valid(bounds)
+        sound = point.finite & spectrum.finite & ~jnp.any(~flat & (values < 0))
+        sound &= box.is_valid
         matrix = jnp.where(
             sound, jnp.where(known[:, None] & known[None, :], matrix, unknown), jnp.nan
         )
         # The variance of a parameter can leave float32's range where its error does not.
-        errors = jnp.where(known, units[0] * jnp.sqrt(weights @ axes**2), jnp.diagonal(unknown))
+        errors = jnp.where(
+            known, unit.blocks[0] * jnp.sqrt(weights @ axes**2), jnp.diagonal(unknown)
+        )
         return matrix, solver.layout.unpack(Vector((jnp.where(sound, errors, jnp.nan),)))

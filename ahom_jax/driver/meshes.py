@@ -12,7 +12,7 @@ import jax
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ahom_jax.driver.context import transformed
+from ahom_jax.driver.jax_modes import transformed
 
 T = TypeVar("T")
 
@@ -23,9 +23,10 @@ def on_auto_axes(call: Callable[[Any, Any], T], x: Any, rest: Any) -> T:
     if not explicit:
         return call(x, rest)
 
+    traced = transformed(explicit)
     mesh: Any
     enter: Any
-    if transformed():
+    if traced:
         mesh, enter = jax.typeof(explicit[0]).sharding.mesh, jax.sharding.use_abstract_mesh
         auto = mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))
     else:
@@ -35,13 +36,13 @@ def on_auto_axes(call: Callable[[Any, Any], T], x: Any, rest: Any) -> T:
     def to_auto(leaf: Any) -> Any:
         if not _is_explicit(leaf):
             return leaf
-        if transformed():  # this changes only the type, so the data stays where it is
+        if traced:  # this changes only the type, so the data stays where it is
             return jax.sharding.reshard(leaf, PartitionSpec())
         return jax.device_put(leaf, NamedSharding(auto, leaf.sharding.spec))
 
     def to_explicit(leaf: Array, like: Any = None) -> Array:
         spec = jax.typeof(like).sharding.spec if _is_explicit(like) else PartitionSpec()
-        move = jax.sharding.reshard if transformed() else jax.device_put
+        move = jax.sharding.reshard if traced else jax.device_put
         return move(leaf, NamedSharding(mesh, spec))
 
     with enter(auto):

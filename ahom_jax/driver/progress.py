@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 
-from ahom_jax.core.control import select
-from ahom_jax.method.state import Phase, State
+from ahom_jax.core.objective import Point
+from ahom_jax.method.tally import Tally
 
 
 class Bar:
@@ -14,25 +14,23 @@ class Bar:
     def __init__(self) -> None:
         self._bar: Any = None
 
-    def report(self, state: State, last: bool = False) -> None:
-        """The `last` report of a run closes the bar, unless the solve is only paused."""
-        memory = state.memory
-        point = (
-            state.point
-            if state.detour is None
-            else select(state.astray, state.detour.anchor, state.point)
-        )
-        figures = memory.steps, point.value, point.grad.safe_norm(), memory.counts.escapes
-        jax.debug.callback(self._show, *figures, (state.phase == Phase.DONE.value) & last)
+    def report(self, point: Point, tally: Tally, best: Any, over: Any = False) -> None:
+        """Show the point if it is the `best` so far, and close the bar if the solve is `over`."""
+        figures = tally.steps, point.value, point.grad.safe_norm(), tally.counts.escapes
+        jax.debug.callback(self._show, *figures, best, over)
 
     def close(self) -> None:
         bar, self._bar = self._bar, None
         if bar is not None:
             bar.close()
 
-    def _show(self, steps: Any, value: Any, grad_norm: Any, escapes: Any, over: Any) -> None:
+    def _show(
+        self, steps: Any, value: Any, grad_norm: Any, escapes: Any, best: Any, over: Any
+    ) -> None:
         from tqdm.auto import tqdm
 
+        if not best:
+            return
         text = f"f={float(value):.8g}, grad norm={float(grad_norm):.2e}, escapes={int(escapes)}"
         if self._bar is None:
             self._bar = tqdm(bar_format="AHOM step {n} [{elapsed}{postfix}]", postfix=text)

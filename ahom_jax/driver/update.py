@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.control import select
-from ahom_jax.driver.context import quiet
-from ahom_jax.driver.finish import as_trees, placeholders
-from ahom_jax.driver.job import prepare
+from ahom_jax.driver.call import Job, prepare
+from ahom_jax.driver.compiled import Memory, Run
+from ahom_jax.driver.jax_modes import quiet, transformed
 from ahom_jax.driver.layout import Tree, widest
-from ahom_jax.driver.solver import Run
-from ahom_jax.method.state import Memory
-from ahom_jax.method.verdict.certificate import unexamined
+from ahom_jax.driver.results import as_trees, placeholders
+from ahom_jax.method.certificate import unexamined
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Status
 
@@ -31,32 +30,41 @@ class Carry(NamedTuple):
 
 
 class Update(NamedTuple):
-    """The new point, with the value, gradient and auxiliary output there."""
+    """The new point, with the value, gradient and auxiliary output there.
+
+    `start` is the value and the gradient at the old point, if they were asked for and are concrete.
+    """
 
     x: Any
     value: Array
     grad: Any
     aux: Any
     carry: Carry
+    start: tuple[Array, Any] | None
 
 
 def first_carry(x: Any, options: Options) -> Carry:
     dtype = widest([part.dtype for part in Tree.split(x)[1]])
     with quiet():
-        memory = jax.tree.map(jnp.asarray, Memory.initial(options.sigma0, options.kappa0, dtype))
+        memory = jax.tree.map(jnp.asarray, Memory.initial(options, dtype))
         carry = Carry(jnp.int32(Status.RUNNING), unexamined(dtype), memory)
     return placeholders(carry)
 
 
 def update(
-    fun: Callable[..., Any], x: Any, args: tuple[Any, ...], memory: Memory, **settings: Any
+    fun: Callable[..., Any],
+    x: Any,
+    args: tuple[Any, ...],
+    memory: Memory,
+    with_start: bool = False,
+    **settings: Any,
 ) -> Update:
     """Run the loop from x until it has taken a step, or has found that it should stay.
 
     Every derivative is computed afresh, so the function and x may change between updates. The
     `settings` are those of `prepare`.
     """
-    job = prepare(fun, x, args, stored=True, **settings)
+    job = prepare(fun, x, args, stored=True, updates=True, **settings)
     inputs = job.inputs
     with quiet():
         limits = inputs.limits._replace(
@@ -67,8 +75,17 @@ def update(
         )
         run = job.run()
         carry, value = _carried(run, inputs.parts, memory)
+        start = _start(job) if with_start and not transformed(job.inputs) else None
     result = as_trees(job, run.result)
-    return Update(result.x, value, result.grad, result.aux, placeholders(carry))
+    return Update(result.x, value, result.grad, result.aux, placeholders(carry), start)
+
+
+def _start(job: Job) -> tuple[Array, Any]:
+    solver, inputs = job.solver, job.inputs
+    x = solver.pack(inputs.parts)
+    grad, value = solver.derivatives(x, inputs.operands).gradient(x, inputs.operands)
+    parts = solver.layout.round(solver.layout.unpack(grad))
+    return value, job.tree.join_gradient(parts, job.fixed)
 
 
 @jax.jit

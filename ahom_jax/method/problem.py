@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,7 +11,7 @@ from ahom_jax.core import draws
 from ahom_jax.core.box import Region
 from ahom_jax.core.objective import Objective, Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Curvature
+from ahom_jax.curvature.interface import Curvature, Secant
 from ahom_jax.options import Options
 
 
@@ -23,8 +22,7 @@ class Limits(NamedTuple):
         tol: The three absolute tolerances.
         max_steps, max_gradients: The budgets.
         seed: The source of all random draws.
-        pause_steps: The loop pauses after a step of descent that brings the count to this.
-        pause_gradients: It also pauses at this many gradients, even within a step.
+        pause_steps, pause_gradients: The solve pauses after a step that reaches either count.
     """
 
     tol: Any
@@ -35,23 +33,44 @@ class Limits(NamedTuple):
     pause_gradients: Any
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Everything that a phase is given beside the state.
+class Origin(NamedTuple):
+    """Where the solve, or an adapter's update, began.
 
     Attributes:
-        objective, curvature, options, limits: What to minimise, and how.
+        x, value, slope: The point, f, and the slope of f along x itself.
+        is_start: Whether the whole solve began there.
+    """
+
+    x: Vector
+    value: Array
+    slope: Array
+    is_start: Array
+
+    def sizes(self, x: Vector) -> Vector:
+        """How large each variable is known to be. A start at zero says nothing, and counts as 1."""
+        return x.map(lambda x, x0: jnp.maximum(abs(x), jnp.where(x0 == 0, 1, abs(x0))), self.x)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What to minimise, and how.
+
+    Attributes:
+        objective, curvature, options, limits: As named.
+        secant: A blank quasi-Newton memory of the kind to use.
         floor: Whether a test also passes when nothing measurable is left to gain. It does
             unless the user gave a tolerance.
         exact: Whether the measures of a certificate come from the whole, exact Hessian.
         eps: Relative rounding error of the objective's arithmetic.
         x_eps: That with which each variable is stored: one number, or a `Vector`.
         store: Rounds a point to the dtypes in which it is stored.
-        report: Called with the state after each phase, if given.
+        updates: Whether a pause ends an adapter's update, after which only x is kept.
+        report: Called with the point and the tally after each step, if given.
     """
 
     objective: Objective
     curvature: Curvature
+    secant: Secant
     options: Options
     limits: Limits
     floor: bool
@@ -59,15 +78,21 @@ class Problem:
     eps: float
     x_eps: Any
     store: Callable[[Vector], Vector]
-    report: Callable[[Any], None] | None = None
+    updates: bool = False
+    report: Callable[..., None] | None = None
 
     @property
     def region(self) -> Region:
         return self.objective.region
 
     @property
-    def tol(self) -> Array:
-        return self.limits.tol
+    def absolute(self) -> bool:
+        """Whether there are tolerances in the user's units. If not, they are a constant zero."""
+        return not (self.floor and self.options.unit_free)
+
+    @property
+    def tol(self) -> Any:
+        return self.limits.tol if self.absolute else (0.0, 0.0, 0.0)
 
     @property
     def published(self) -> bool:
@@ -86,14 +111,12 @@ class Problem:
     def at(self, x: Vector) -> Point:
         return self.objective.at(self.admit(x))
 
+    def slope(self, point: Point) -> Vector:
+        """The gradient, without the entries that only press against a bound."""
+        return self.region.projected(point.x, point.grad)
+
     def seed(self, *streams: Array | int) -> Array:
         seed = self.limits.seed
         for stream in streams:
             seed = draws.fold(seed, stream)
         return seed
-
-    def blank_point(self, x: Vector) -> Point:
-        """Zeros, for a point like x."""
-        aux = jax.eval_shape(self.objective.derivatives.evaluate, x, self.objective.operands)[1]
-        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), aux)
-        return Point(x.zeros(), jnp.zeros((), x.dtype), x.zeros(), zeros)

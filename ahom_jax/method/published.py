@@ -1,111 +1,171 @@
-"""The PUBLISHED phase: the paper's turn after each SARp step."""
+"""The published algorithm: each SARp step is followed by ACCS, the stopping test and an escape."""
 
-from functools import partial
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core import draws
-from ahom_jax.core.control import first, select, when
+from ahom_jax.core.control import loop, select, when
+from ahom_jax.core.objective import Bilinear, Point
 from ahom_jax.curvature.interface import Work
-from ahom_jax.method.examine.accs import accs, nested_norms
-from ahom_jax.method.examine.atn import atn
-from ahom_jax.method.problem import Problem
-from ahom_jax.method.state import State, Why
-from ahom_jax.method.verdict import certificate
-from ahom_jax.result import Status
+from ahom_jax.method import model as models
+from ahom_jax.method import rays
+from ahom_jax.method.accs import accs, nested_norms
+from ahom_jax.method.atn import atn
+from ahom_jax.method.descend import Descent, is_going, is_near, survey, take_step
+from ahom_jax.method.examine import Findings
+from ahom_jax.method.model import Model
+from ahom_jax.method.problem import Origin, Problem
+from ahom_jax.method.rays import Place
+from ahom_jax.result import Certificate
 
 _ATN_PRODUCTS = 30
 """The paper's loop need not end, so it is capped."""
-_BATCH = 64
-"""Third-order products formed at once, which bounds the objective's intermediate arrays."""
 
 
-def turn(problem: Problem, state: State) -> State:
-    """Steps 1.2 to 3 of the paper's AHOM at z = `state.point`.
+class _Iterate(NamedTuple):
+    now: Descent
+    norms: Array  # of T on the nested eigenspaces of the model
+    stale: Array  # whether x has moved since the model
+    stepped: Array  # whether SARp has had its turn, so that the escape has the next
 
-    Ends SETTLED if z passes, ESCAPED, STOOD if the escape failed, or UNSETTLED if none was due.
-    """
-    model, kappa, beta = state.model, state.memory.kappa, problem.options.beta
-    state = _measure(problem, state)
-    assert state.norms is not None
-    size, chi3 = accs(model.spectrum.values, state.norms, kappa, beta)
 
-    chi1, chi2 = model.grad_norm, -model.spectrum.values[0]
-    second = (chi1 <= problem.tol[0]) & (chi2 <= problem.tol[1])
-    passed = second & state.findings.searched & model.spectrum.finite & ~(chi3 > problem.tol[2])
-    passed &= not problem.options.unit_free  # these measures would be scaled ones
-    due = (chi3 > 0) & (chi3 >= beta * jnp.cbrt(24 * chi1 * kappa**2))
-    due &= ~passed & (state.memory.steps < problem.limits.max_steps)
+def descend(
+    problem: Problem, origin: Origin, start: Descent, overtakes: Callable[[Point, Array], Array]
+) -> Descent:
+    """The paper's AHOM. Iterations that stand still recompute no derivative."""
 
-    state = state._replace(
-        certificate=state.certificate._replace(third_order=chi3, kappa=kappa, subspace_size=size)
+    def measure(it: _Iterate) -> _Iterate:
+        now = it.now
+        hessian, course, model, tally = survey(problem, origin, now.course, now.tally, now.model)
+        near = is_near(problem, course, model)
+        model, work = models.searched(problem, hessian, model, near, problem.seed(tally.steps, 0))
+        norms, more = _norms(problem, course.point, model, jnp.bool_(True))
+        now = now._replace(course=course, model=model, tally=tally.plus(work).plus(more))
+        return it._replace(now=now, norms=norms)
+
+    def sarp_step(it: _Iterate) -> _Iterate:
+        now = it.now
+        walked, course, tally = take_step(
+            problem, origin, now.course, now.model, now.tally, now.ahead, jnp.bool_(False)
+        )
+        overtook = ~now.ahead & overtakes(course.point, walked.noise)
+        now = now._replace(
+            course=course, tally=tally.plus(stepped=overtook), ahead=now.ahead | overtook
+        )
+        return _Iterate(now._replace(tries=now.tries - 1), it.norms, walked.moved, jnp.bool_(True))
+
+    def half_turn(it: _Iterate) -> _Iterate:
+        it = when(it.stale, measure, it)._replace(stale=jnp.bool_(False))
+        now, over = it.now, ~it.now.tally.has_steps_left(problem)
+        point, kappa, beta = now.course.point, now.tally.kappa, problem.options.beta
+        size, chi3 = accs(now.model.spectrum.values, it.norms, kappa, beta)
+        chi1 = problem.slope(point).safe_norm()
+        passed = _passes(problem, point, now.model, chi3)
+        due = it.stepped & (chi3 > 0) & (chi3 >= beta * jnp.cbrt(24 * chi1 * kappa**2))
+        stalled = now.course.idle >= problem.curvature.patience
+        ended = over | it.stepped & (passed | stalled & ~due)
+
+        def escape(it: _Iterate) -> _Iterate:
+            now, accepted = _escape(problem, it.now, size, chi3)
+            return it._replace(now=now, stale=accepted)
+
+        it = _recorded(
+            problem, when(due & ~ended, escape, it._replace(now=now._replace(ended=ended))), True
+        )
+        it = it._replace(stepped=jnp.bool_(False))
+        return _recorded(problem, when(~ended & ~it.stale, sarp_step, it), False)
+
+    def going(it: _Iterate) -> Array:
+        """There is no pause between a step and its test."""
+        now = it.now
+        return is_going(
+            problem, origin, now, select(it.stepped & (not problem.updates), now.tally, start.tally)
+        )
+
+    norms = jnp.zeros(problem.curvature.rank, start.course.sigma.dtype)
+    stepped = start.tally.steps > 0
+    return loop(going, half_turn, _Iterate(start, norms, jnp.bool_(True), stepped)).now
+
+
+def _recorded(problem: Problem, it: _Iterate, is_escape: bool) -> _Iterate:
+    now = it.now
+    tally = now.tally.recorded(
+        problem, now.course.point, now.course.sigma, now.ahead, is_escape and it.stale
     )
-    state = state.because(first((passed, Why.SETTLED), otherwise=Why.UNSETTLED))
-    return when(due, partial(_escape, problem, size, chi3), state)
+    if problem.report and is_escape:
+        problem.report(now.course.point, tally, now.ahead)
+    return it._replace(now=now._replace(tally=tally))
 
 
-def _measure(problem: Problem, state: State) -> State:
-    """The exact nested norms of T, computed once for each spectrum."""
-    curvature, unit = problem.curvature, state.model.free
-    bilinear = problem.objective.third(state.point.x)
-    known = state.findings.measured
-    norms, products = nested_norms(
-        lambda u, v: bilinear(u * unit, v * unit) * unit,
-        state.model.spectrum.vectors,
-        jnp.where(known, 0, curvature.rank).astype(jnp.int32),
-        0,
-        problem.seed(state.memory.steps, 1),
-        min(curvature.rank, _BATCH) if curvature.complete else 1,
-    )
-    state = state._replace(norms=select(known, state.norms, norms))
-    return state.remember(Work(products=products)).found(measured=jnp.bool_(True))
+def _third(problem: Problem, point: Point, model: Model) -> Bilinear:
+    third, unit = problem.objective.third(point.x), model.free
+    return lambda u, v: third(u * unit, v * unit) * unit
 
 
-def _escape(problem: Problem, size: Array, chi3: Array, state: State) -> State:
+def _norms(problem: Problem, point: Point, model: Model, wanted: Array) -> tuple[Array, Work]:
+    curvature = problem.curvature
+    size = jnp.where(wanted, curvature.rank, 0).astype(jnp.int32)
+    third, vectors = _third(problem, point, model), model.spectrum.vectors
+    norms, products = nested_norms(third, vectors, size, 0, problem.seed(), curvature.batch)
+    return norms, Work(products=products)
+
+
+def _passes(problem: Problem, point: Point, model: Model, chi3: Array) -> Array:
+    """The paper's test. With `unit_free` its measures would be scaled ones, so it never passes."""
+    spectrum, tol = model.spectrum, problem.tol
+    second = (problem.slope(point).safe_norm() <= tol[0]) & (-spectrum.values[0] <= tol[1])
+    sound = spectrum.whole & spectrum.finite & (not problem.options.unit_free)
+    return second & sound & ~(chi3 > tol[2])
+
+
+def _escape(problem: Problem, now: Descent, size: Array, chi3: Array) -> tuple[Descent, Array]:
     """Try z - chi3 / (beta kappa) u, and raise kappa if Phi < xi1."""
-    options, point, kappa = problem.options, state.point, state.memory.kappa
-    vectors, unit, rank = state.model.spectrum.vectors, state.model.free, problem.curvature.rank
+    options, point, model, kappa = problem.options, now.course.point, now.model, now.tally.kappa
+    vectors, rank = model.spectrum.vectors, problem.curvature.rank
     inside = (jnp.arange(rank, dtype=jnp.int32) < size).astype(chi3.dtype)
-    third = problem.objective.third(point.x)
+    third = _third(problem, point, model)
 
     def contract(u: Array) -> tuple[Array, Array]:
-        d = vectors.combine(u) * unit
-        return u, inside * vectors.project(third(d, d) * unit)
+        d = vectors.combine(u)
+        return u, inside * vectors.project(third(d, d))
 
-    start = inside * draws.normal(problem.seed(state.memory.steps, 1), (rank,), chi3.dtype)
+    start = inside * draws.uniform(problem.seed(now.tally.steps, 1), (rank,), chi3.dtype)
     u, _, products = atn(contract, start, chi3 / options.beta, _ATN_PRODUCTS)
     length = chi3 / (options.beta * kappa)
-    trial = problem.at(point.x - vectors.combine(u) * unit * length)
+    trial = problem.at(point.x - model.along(u) * length)
     phi = (point.value - trial.value) / (kappa * length**4 / 24)
     accepted = (phi >= options.xi1) & jnp.isfinite(trial.value)
-    state = state._replace(point=select(accepted, trial, point)).remember(
-        Work(values=1, gradients=1, products=products, escapes=accepted),
-        kappa=jnp.where(accepted, 1, options.zeta) * kappa,
-        idle=jnp.where(accepted, 0, state.memory.idle),
+    tally = now.tally.plus(Work(values=1, gradients=1, products=products, escapes=accepted))
+    course = now.course._replace(
+        point=select(accepted, trial, point), idle=jnp.where(accepted, 0, now.course.idle)
     )
-    return state.counted(moved=accepted).because(
-        first((accepted, Why.ESCAPED), otherwise=Why.STOOD)
-    )
+    kappa = jnp.where(accepted, 1, options.zeta) * kappa
+    return now._replace(course=course, tally=tally._replace(kappa=kappa)), accepted
 
 
-def audit(problem: Problem, state: State) -> State:
-    """The CERTIFY phase after the paper's test has passed, which a large kappa can blind.
+def audit(
+    problem: Problem, end: Descent, place: Place, findings: Findings, ours: Certificate,
+    success: Array, judged: Array,
+) -> tuple[Certificate, Array, Work]:  # fmt: skip
+    """The certificate and the success of the last point. A large kappa can blind the paper's test.
 
-    The paper's measures stand, unless the ladder saw f fall along a cubic term. No iterate changes.
+    If that passed, its measures stand, unless the ladder saw f fall beyond a cubic term's barrier.
     """
-    papers, passed = state.certificate, state.status == Status.CONVERGED.value
-    state = certificate.certify(problem, state)
-    ours = state.certificate
-    hidden = state.findings.falls[2] & state.findings.weak & state.findings.crossed
-    kept = ours._replace(
-        order=jnp.where(jnp.isnan(papers.third_order), 2, 3).astype(jnp.int32),
-        third_order=papers.third_order,
-        kappa=papers.kappa,
-        subspace_size=papers.subspace_size,
+    point, model, cubic, kappa = place.point, place.model, place.cubic, end.tally.kappa
+    norms, work = _norms(problem, point, model, judged)
+    size, chi3 = accs(model.spectrum.values, norms, kappa, problem.options.beta)
+    passed = judged & _passes(problem, point, model, chi3)
+    hidden = findings.fell(rays.CUBIC) & cubic.weak & (findings.lengths[rays.CUBIC] > cubic.barrier)
+    papers = ours._replace(
+        order=jnp.where(jnp.isnan(chi3), 2, 3).astype(jnp.int32),
+        third_order=chi3,
+        kappa=kappa,
+        subspace_size=size,
         exact=jnp.bool_(problem.exact),
-        tolerance=problem.tol,
+        tolerance=jnp.asarray(problem.tol, chi3.dtype),
         direction=ours.direction.zeros(),
     )
-    state = state._replace(certificate=select(passed & ~hidden, kept, ours))
-    return state.because(first((passed, Why.SETTLED), otherwise=state.why))
+    return select(passed & ~hidden, papers, ours), passed | success, work

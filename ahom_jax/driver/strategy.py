@@ -1,0 +1,72 @@
+"""Which curvature and which secant memory suit a problem. Neither choice depends on a clock."""
+
+from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.broyden import Broyden
+from ahom_jax.curvature.dense import Dense
+from ahom_jax.curvature.interface import Curvature, Secant
+from ahom_jax.curvature.krylov import Krylov
+from ahom_jax.curvature.lbfgs import Lbfgs
+from ahom_jax.curvature.memoryless import Memoryless
+from ahom_jax.driver import jaxprs
+from ahom_jax.driver.layout import Layout
+from ahom_jax.driver.tracing import Function
+from ahom_jax.options import Options
+
+DENSE_UP_TO = 500
+"""Where `curvature="auto"` changes to matrix-free; see benchmarks/crossover.py."""
+_DENSE_LIMIT = 20_000
+"""A Hessian of this size takes 3 GiB."""
+_BROYDEN_UP_TO = 5000
+"""A dense secant memory of this size takes 190 MiB."""
+_BATCH_NUMBERS = 2_000_000
+"""A batch of a Hessian's rows makes about this many intermediate numbers, for the cache."""
+_PAIRS = 8, 40
+"""The memory of L-BFGS, at least and at most. Between them, reading it costs about a gradient."""
+_CACHED = 200_000
+"""So many numbers of it stay in the cache, and are nearly free."""
+
+
+def is_dense(layout: Layout, options: Options) -> bool:
+    if options.curvature == "dense" and layout.size > _DENSE_LIMIT:
+        gibibytes = layout.size**2 * layout.dtype.itemsize / 2**30
+        raise ValueError(
+            f"A dense Hessian in {layout.size} variables would take {gibibytes:.1f} GiB, and the "
+            'solver holds several. Use Options(curvature="matrix_free").'
+        )
+    return options.curvature == "dense" or (
+        options.curvature == "auto" and layout.size <= DENSE_UP_TO
+    )
+
+
+def is_complete(layout: Layout, options: Options) -> bool:
+    """A basis that would span the whole space may as well be the axes."""
+    return is_dense(layout, options) or layout.size <= options.krylov_size
+
+
+def curvature(function: Function, options: Options, exact: bool) -> Curvature:
+    """Differences of gradients keep at best two thirds of the digits, and cannot be batched."""
+    layout, eps = function.layout, function.eps if exact else function.eps ** (2 / 3)
+    if is_complete(layout, options):
+        rows = _BATCH_NUMBERS // max(jaxprs.work(function.jaxpr, sums=False), 1)
+        return Dense(
+            layout.size,
+            eps,
+            min(max(rows, 4), 128, layout.size) if exact else 1,
+            not is_dense(layout, options),
+        )
+    return Krylov(options.krylov_size, eps, options.theta, options.max_products, options.unit_free)
+
+
+def secant(function: Function, options: Options, x: Vector, bounded: bool) -> Secant:
+    """A dense memory needs far fewer gradients than L-BFGS, but costs n^2 for each. It is chosen
+    where a gradient, at a few times the work of f, costs about as much."""
+    if options.secant_steps == 0:
+        return Memoryless(x)
+    if is_complete(function.layout, options):
+        return Broyden.blank(x, seeded=True)
+    fits = options.curvature == "auto" and x.size <= _BROYDEN_UP_TO and len(x.blocks) == 1
+    fits &= x.blocks[0].ndim == 1 and not bounded
+    if fits and 4 * function.work >= x.size**2:
+        return Broyden.blank(x, seeded=False)
+    pairs = (function.work + _CACHED) // x.size
+    return Lbfgs.blank(x, min(max(pairs, _PAIRS[0]), _PAIRS[1]))

@@ -1,1 +1,0 @@
-"""Descents from other starts, which are kept only if they end lower."""

@@ -1,1 +1,0 @@
-"""What the arithmetic can tell apart, and the certificate that rests on it."""

@@ -35,6 +35,8 @@ from ahom_jax.problems import cp_factorisation, hidden_saddle, linear_network, l
 SCALES = [(1, 1), (1, 30), (1e-2, 1e-2), (1e2, 1e4), (1e2, 1), (1e-2, 1)]
 CUTEST_SAMPLE = 6
 """The sample is the problems of at most this many variables."""
+UNROLLED = {"HS25"}
+"""Its sum is a Python loop, which takes too long to compile beside other problems."""
 
 
 class Run(NamedTuple):
@@ -166,7 +168,11 @@ def tasks(part: str, data: Path, draws: int, largest: int) -> list[Callable[[], 
         }
         return [partial(nist, data, draws, names, d) for d in dtypes for names in by_size(sizes)]
     if part.startswith("cutest"):
-        names = [n for n in cutest_problems.best_values(part) if n not in cutest_problems.UNBOUNDED]
+        names = [
+            n
+            for n in cutest_problems.best_values(part)
+            if n not in cutest_problems.UNBOUNDED | UNROLLED
+        ]
         sizes = {name: cutest_problems.load(name).y0.size for name in names}
         sample = {name: size for name, size in sizes.items() if size <= largest}
         return [partial(cutest, part, names) for names in by_size(sample)]

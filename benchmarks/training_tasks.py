@@ -1,4 +1,4 @@
-"""Six small models on real data, for minibatch training in float32."""
+"""Ten small models on real data, for minibatch training in float32."""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,12 +22,17 @@ _MOST_HELD_OUT = 4000
 
 
 class Task(NamedTuple):
-    """`init(rng)` draws the parameters of `loss(params, batch)`."""
+    """`init(rng)` draws the parameters of `loss(params, batch)`.
+
+    `batches` are a small and a large size, and `rates` the five that suit Adam.
+    """
 
     init: Callable[[np.random.Generator], Any]
     loss: Callable[[Any, Batch], Array]
     train: Batch
     held_out: Batch
+    batches: tuple[int, int] = 32, 128
+    rates: tuple[float, ...] = 3e-4, 1e-3, 3e-3, 1e-2, 3e-2
 
     def start(self, seed: int) -> Any:
         return jax.tree.map(
@@ -35,15 +40,34 @@ class Task(NamedTuple):
         )
 
 
-def _split(*arrays: np.ndarray, shuffle: bool = True) -> tuple[Any, Any]:
+def _split(*arrays: np.ndarray) -> tuple[Any, Any]:
     """A quarter of the rows is held out."""
     rows = len(arrays[0])
-    order = np.random.default_rng(0).permutation(rows) if shuffle else np.arange(rows)
+    order = np.random.default_rng(0).permutation(rows)
     held = order[-(rows // 4) :]
     parts = order[: -(rows // 4)], held[:: -(-len(held) // _MOST_HELD_OUT)]
     narrow = [a.astype(np.float32 if a.dtype.kind == "f" else np.int32) for a in arrays]
     train, held_out = (tuple(jnp.asarray(a[part]) for a in narrow) for part in parts)
     return train, held_out
+
+
+def _text() -> tuple[Any, Any]:
+    """Pieces of Python's reference manual, and the same one character later."""
+    text = " ".join(" ".join(dict.fromkeys(topics.values())).lower().split())
+    codes = np.frombuffer(text.encode("ascii", "ignore"), np.uint8).clip(32, 127) - 32
+    rows = codes[: len(codes) // (_CONTEXT + 1) * (_CONTEXT + 1)].reshape(-1, _CONTEXT + 1)
+    return _split(rows[:, :-1], rows[:, 1:])
+
+
+def _pixels(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The row and column of each pixel of a photograph, and its colour."""
+    image = datasets.load_sample_image(name) / 255
+    return np.indices(image.shape[:2]).reshape(2, -1).T, image.reshape(-1, 3)
+
+
+def _patches(name: str) -> np.ndarray:
+    image = datasets.load_sample_image(name) / 255 - 0.5
+    return np.lib.stride_tricks.sliding_window_view(image, (5, 5, 3))[::3, ::3].reshape(-1, 75)
 
 
 def _layer(rng: np.random.Generator, *shape: int) -> dict[str, np.ndarray]:
@@ -76,13 +100,11 @@ def classifier(_: Path, width: int = 128) -> Task:
 
 def autoencoder(_: Path, width: int = 64) -> Task:
     """A tanh network with a code of 16, on colour patches of a photograph."""
-    image = datasets.load_sample_image("china.jpg") / 255 - 0.5
-    patches = np.lib.stride_tricks.sliding_window_view(image, (5, 5, 3))[::3, ::3].reshape(-1, 75)
 
     def loss(p: Any, batch: Batch) -> Array:
         return jnp.mean((_mlp(p, batch[0], jnp.tanh) - batch[0]) ** 2)
 
-    return Task(partial(_layers, (75, width, 16, width, 75)), loss, *_split(patches))
+    return Task(partial(_layers, (75, width, 16, width, 75)), loss, *_split(_patches("china.jpg")))
 
 
 def logistic(folder: Path) -> Task:
@@ -93,7 +115,8 @@ def logistic(folder: Path) -> Task:
         errors = jax.nn.sigmoid(batch[0] @ w) - batch[1]
         return (jnp.mean(errors**2) + 1e-5 / len(labels) * w @ w) / 2
 
-    return Task(lambda _: np.zeros(features.shape[1]), loss, *_split(features.toarray(), labels))
+    data, rates = _split(features.toarray(), labels), (1e-2, 3e-2, 0.1, 0.3, 1.0)
+    return Task(lambda _: np.zeros(features.shape[1]), loss, *data, rates=rates)
 
 
 def convolutional(_: Path) -> Task:
@@ -115,21 +138,17 @@ def convolutional(_: Path) -> Task:
 
 def regression(_: Path, width: int = 64) -> Task:
     """A GELU network from a pixel's position to its colour in a photograph."""
-    image = datasets.load_sample_image("flower.jpg") / 255
-    where = np.indices(image.shape[:2]).reshape(2, -1).T / 160 - [4 / 3, 2]
+    where, colours = _pixels("flower.jpg")
 
     def loss(p: Any, batch: Batch) -> Array:
         return jnp.mean((_mlp(p, batch[0]) - batch[1]) ** 2)
 
     widths = 2, width, width, width, 3
-    return Task(partial(_layers, widths), loss, *_split(where, image.reshape(-1, 3)))
+    return Task(partial(_layers, widths), loss, *_split(where / 160 - [4 / 3, 2], colours))
 
 
 def transformer(_: Path, width: int = 32) -> Task:
-    """One block that predicts the next character of Python's reference manual."""
-    text = " ".join(" ".join(dict.fromkeys(topics.values())).lower().split())
-    codes = np.clip(np.frombuffer(text.encode("ascii", "ignore"), np.uint8) - 32, 0, 95)
-    rows = codes[: len(codes) // (_CONTEXT + 1) * (_CONTEXT + 1)].reshape(-1, _CONTEXT + 1)
+    """One block that predicts the next character."""
 
     def init(rng: np.random.Generator) -> Any:
         return {
@@ -148,9 +167,68 @@ def transformer(_: Path, width: int = 32) -> Task:
         x += _mlp(p["mlp"], norm(x))
         return _entropy(_mlp(p["head"], norm(x)), batch[1])
 
-    return Task(init, loss, *_split(rows[:, :-1], rows[:, 1:]))
+    return Task(init, loss, *_text(), batches=(8, 32))
 
 
-TUNED = {task.__name__: task for task in (classifier, autoencoder, logistic)}
+def recurrent(_: Path) -> Task:
+    """A gated recurrent network that predicts the next character."""
+
+    def init(rng: np.random.Generator) -> Any:
+        return rng.normal(size=(96, 16)), _layers((48, 64), rng), _layers((32, 96), rng)
+
+    def loss(p: Any, batch: Batch) -> Array:
+        def step(state: Array, token: Array) -> tuple[Array, Array]:
+            gate, new = jnp.split(_mlp(p[1], jnp.hstack([state, token])), 2, axis=1)
+            return (state + jax.nn.sigmoid(gate) * (jnp.tanh(new) - state),) * 2
+
+        states = jax.lax.scan(step, jnp.zeros((len(batch[0]), 32), "float32"), p[0][batch[0].T])[1]
+        return _entropy(_mlp(p[2], states), batch[1].T)
+
+    return Task(init, loss, *_text(), (8, 32), (1e-3, 3e-3, 1e-2, 3e-2, 0.1))
+
+
+def factorisation(_: Path) -> Task:
+    """Embeddings of a photograph's rows and columns, whose products give its colours."""
+
+    def init(rng: np.random.Generator) -> Any:
+        return *(0.3 * rng.normal(size=(n, 8)) for n in (427, 640)), _layers((8, 3), rng)
+
+    def loss(p: Any, batch: Batch) -> Array:
+        rows, columns = batch[0].T
+        return jnp.mean((_mlp(p[2], p[0][rows] * p[1][columns]) - batch[1]) ** 2)
+
+    return Task(init, loss, *_split(*_pixels("china.jpg")), rates=(1e-3, 3e-3, 1e-2, 3e-2, 0.1))
+
+
+def denoiser(_: Path) -> Task:
+    """Two residual SiLU blocks with layer normalisation, on noisy patches of a photograph."""
+    clean = _patches("flower.jpg")
+    noisy = clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape)
+
+    def loss(p: Any, batch: Batch) -> Array:
+        x = batch[0]
+        for block in p:
+            x += _mlp(block, jax.nn.standardize(x), jax.nn.silu) / 10
+        return jnp.mean((x - batch[1]) ** 2)
+
+    return Task(
+        lambda rng: [_layers((75, 48, 75), rng) for _ in range(2)], loss, *_split(noisy, clean)
+    )
+
+
+def density(_: Path) -> Task:
+    """A mixture density network for a pixel's colour, in levels of 255, given its position."""
+    where, colours = _pixels("china.jpg")
+
+    def loss(p: Any, batch: Batch) -> Array:
+        out = _mlp(p, batch[0], jax.nn.relu).reshape(-1, 4, 5)
+        logs = jax.scipy.stats.norm.logpdf(batch[1][:, None], out[..., 2:], jnp.exp(out[..., 1:2]))
+        weighted = logs.sum(axis=2) + jax.nn.log_softmax(out[..., 0])
+        return 3 * float(np.log(255)) - jnp.mean(jax.nn.logsumexp(weighted, axis=1))
+
+    return Task(partial(_layers, (2, 48, 48, 20)), loss, *_split(where / 160 - [4 / 3, 2], colours))
+
+
+TUNED = {t.__name__: t for t in (classifier, autoencoder, logistic, regression, transformer)}
 """The constants of `minibatch` were chosen on these."""
-HELD_BACK = {task.__name__: task for task in (convolutional, regression, transformer)}
+HELD_BACK = {t.__name__: t for t in (convolutional, recurrent, factorisation, denoiser, density)}

@@ -12,7 +12,7 @@ LAYERS = [
     {"cli"},
     {"solve", "uncertainty", "adapters"},
     {"driver"},
-    {"method"},
+    {"method", "stochastic"},
     {"curvature"},
     {"core"},
     {"options", "result", "problems"},

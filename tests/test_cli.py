@@ -4,13 +4,17 @@ import bz2
 import gzip
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
 import scipy.optimize
+import scipy.sparse
 
+from ahom_jax.cli.data import Batches, on_device, synthetic
 from ahom_jax.cli.libsvm import read_libsvm
 from ahom_jax.cli.main import main
+from ahom_jax.driver.call import prepare
 
 CLEAN = "-1 1:0.5 3:-2\n+1 2:1.5\n-1\n+1 1:1 2:-0.3 3:0.25\n-1 1:1 2:1\n+1 3:-1\n"
 FEATURES = [[0.5, 0, -2], [0, 1.5, 0], [0, 0, 0], [1, -0.3, 0.25], [1, 1, 0], [0, 0, -1]]
@@ -93,6 +97,52 @@ def test_a_wide_file_stays_sparse_and_flags_apply(write, capsys):
     (row,) = report["results"]
     assert report["sparse"] and row["status"] == "CONVERGED"
     assert row["f"] == np.float32(row["f"]) and 0.2 < row["f"] < 0.25
+
+
+def test_every_kind_of_method_reaches_scipys_minimum_on_synthetic_data(tmp_path, capsys):
+    flags = (
+        "--methods=ahom,lbfgs,adam,minibatch",
+        "--max-steps=2000",
+        "--plot",
+        str(tmp_path / "a.png"),
+    )
+    assert main(["logistic", "--synthetic", "1_024x6", "--json", *flags]) == 0
+    report = json.loads(capsys.readouterr().out)
+    args = synthetic(1024, 6, 0, "float64")
+    lowest = scipy.optimize.minimize(oracles.logistic, np.zeros(6), args, jac=True).fun
+    assert (report["rows"], report["features"]) == (1024, 6)
+    for row, error in zip(report["results"], [1e-9, 1e-9, 1e-3, 1e-3], strict=True):
+        assert row["f"] == pytest.approx(lowest, rel=error), row
+        assert (row["status"] == "CONVERGED") == (row["order"] == 3)
+
+
+def test_a_solve_compiles_nothing_once_its_clock_has_started(compilations):
+    job = prepare(oracles.rosenbrock, np.zeros(3), (), max_steps=100)
+    job.compile()
+    before = len(compilations)
+    assert job.run().result.success and len(compilations) == before > 0
+
+
+def test_sparse_batches_hold_the_same_rows_as_dense_ones():
+    matrix = scipy.sparse.random_array((10, 600), density=0.01, format="csr", rng=0)
+    dense, sparse = (
+        Batches.of(on_device(m), jnp.arange(10), 4, np.random.default_rng(0))
+        for m in (matrix.toarray(), matrix)
+    )
+    for step in range(4):
+        features, rows = sparse.take(step)
+        np.testing.assert_array_equal(features.todense(), matrix.toarray()[np.asarray(rows)])
+        np.testing.assert_array_equal(features.todense(), dense.take(step)[0])
+    assert set(np.ravel(sparse.labels)) == set(range(10))
+
+
+@pytest.mark.parametrize(
+    "flags", [[], ["--synthetic=5"], ["--synthetic=0x3"], ["a", "--synthetic=5x3"]]
+)
+def test_the_data_come_from_one_source(flags, capsys):
+    with pytest.raises(SystemExit):
+        main(["logistic", *flags])
+    assert "--synthetic" in capsys.readouterr().err.splitlines()[-1]
 
 
 def test_the_default_run_shows_arc_stop_and_ahom_go_on(capsys):

@@ -9,6 +9,7 @@ import nbclient
 import nbformat
 import pytest
 
+import ahom_jax.adapters.minibatch
 import ahom_jax.adapters.optax
 import ahom_jax.solve
 import ahom_jax.uncertainty
@@ -28,7 +29,10 @@ def test_python_blocks_run_in_order(page, float32):
         exec(compile(block, page.name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("module", [ahom_jax.solve, ahom_jax.uncertainty, ahom_jax.adapters.optax])
+@pytest.mark.parametrize(
+    "module",
+    [ahom_jax.solve, ahom_jax.uncertainty, ahom_jax.adapters.optax, ahom_jax.adapters.minibatch],
+)
 def test_docstring_examples(module, float32):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

@@ -1,8 +1,7 @@
 """AHOM as an Optax gradient transformation."""
 
-import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from ahom_jax.adapters import keywords, unread
+from ahom_jax.adapters import protocol, unread
 from ahom_jax.core.control import select
 from ahom_jax.curvature.interface import Work
 from ahom_jax.driver.call import checked_options
@@ -26,6 +25,7 @@ from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Counts, Status
 
 _FORMAT = 1
+_MASKED = "To freeze parameters, give them equal bounds: ahom(bounds=(lower, upper))."
 
 
 class AhomState(NamedTuple):
@@ -117,16 +117,8 @@ def ahom(
     ) -> tuple[optax.Updates, AhomState]:
         nonlocal warned
         if value_fn is None or params is None:
-            raise TypeError(
-                "ahom needs the parameters and the loss function. Call "
-                "optimizer.update(grads, state, params, value_fn=loss), where loss(params) is "
-                "a scalar. Further keyword arguments are passed on to loss."
-            )
-        if not isinstance(state.version, jax.core.Tracer) and int(state.version) != _FORMAT:
-            raise ValueError(
-                f"This AhomState has format {state.version}, and this release reads format "
-                f"{_FORMAT}. Upgrade ahom-jax, or start again from optimizer.init(params)."
-            )
+            raise protocol.missing_arguments("ahom")
+        protocol.check_format(state, _FORMAT)
         memory = Memory(state.steps, state.sigma, state.kappa, state.idle, Work(*state.counts))
 
         def step(params: Any, rest: tuple[dict[str, Any], Memory]) -> Update:
@@ -143,8 +135,8 @@ def ahom(
                 bounds=bounds,
             )
 
-        with _masks_explained(params):
-            new = on_auto_axes(step, params, (keywords.accepted(value_fn, extra), memory))
+        with protocol.masks_explained(params, _MASKED):
+            new = on_auto_axes(step, params, (protocol.accepted(value_fn, extra), memory))
         if not warned and (unread.is_accumulated() or unread.are_altered(updates, params, new)):
             warned = True
             warnings.warn(unread.WARNING, stacklevel=2)
@@ -175,21 +167,6 @@ def _exact_move(old: Array, new: Array) -> Array:
         return move
     end = jax.lax.optimization_barrier(old + move)
     return jnp.where(jnp.where(move > 0, end > new, end < new), jnp.nextafter(move, 0), move)
-
-
-@contextlib.contextmanager
-def _masks_explained(params: Any) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
-        if not any(isinstance(node, optax.MaskedNode) for node in nodes):
-            raise
-        raise TypeError(
-            "optax.masked and optax.partition hide some parameters from ahom, so it cannot "
-            "evaluate value_fn. To freeze parameters, give them equal lower and upper bounds: "
-            "ahom(bounds=(lower, upper))."
-        ) from error
 
 
 def _state(count: Any, value: Array, grad: Any, carry: Carry) -> AhomState:

@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import json
 import math
+import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,15 +13,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import sparse
 
-from ahom_jax.cli.compare import METHODS, plot, run_method, table
+from ahom_jax.cli import data
 from ahom_jax.cli.libsvm import DataError, read_libsvm
+from ahom_jax.cli.report import json_row, plot, table
+from ahom_jax.cli.runs import METHODS, Task, run
 from ahom_jax.problems import linear_network, logistic_loss
 
 _DEFAULT_METHODS = ["arc", "ahom"]
-_WIDE = 500
-"""Files with more features than this stay sparse, unless a quarter of their entries are set."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -43,36 +43,41 @@ def _demo() -> int:
     print(
         f"Nonconvex logistic regression: breast cancer, {rows} x {width}, standardised", flush=True
     )
-    data = jnp.asarray(features), jnp.asarray(labels, float)
-    print(table([run_method(m, logistic_loss, jnp.zeros(width), data) for m in _DEFAULT_METHODS]))
+    task = Task(
+        logistic_loss, jnp.zeros(width), (jnp.asarray(features), jnp.asarray(labels, float))
+    )
+    print(table([run(method, task) for method in _DEFAULT_METHODS]))
 
     print("\nA degenerate saddle: a three-layer linear network, from all-zero weights", flush=True)
-    saddle = linear_network()
-    print(table([run_method(m, saddle.fun, saddle.x0, saddle.args) for m in _DEFAULT_METHODS]))
+    task = Task(*linear_network()[:3])
+    print(table([run(method, task) for method in _DEFAULT_METHODS]))
     return 0
 
 
 def _logistic(args: argparse.Namespace) -> int:
     try:
-        matrix, labels = read_libsvm(args.file)
-    except DataError as error:
-        return _fail(f"{args.file}: {error}")
+        if args.synthetic:
+            matrix, labels = data.synthetic(*args.synthetic, args.seed, args.precision)  # type: ignore[call-arg]
+        else:
+            matrix, labels = read_libsvm(args.file)
+    except (DataError, MemoryError) as error:
+        return _fail(f"{args.file or 'synthetic data'}: {error}")
     if args.plot and not Path(args.plot).parent.is_dir():
         return _fail(f"cannot write {args.plot}: no such directory")
-    rows, width = matrix.shape
-    wide = width > _WIDE and matrix.nnz < rows * width / 4
-    features = sparse.BCOO.from_scipy_sparse(matrix) if wide else jnp.asarray(matrix.toarray())
+    (rows, width), features = matrix.shape, data.on_device(matrix)
+    wide = not isinstance(features, jax.Array)
     spread = {"zero": 0, "normal": 1, "saturated": 10}[args.start]
     x0 = jnp.asarray(spread * np.random.default_rng(args.seed).normal(size=width))
-    data = features, jnp.asarray(labels), args.alpha
-    history = "moves" if args.plot else False
-    settings = dict(key=jax.random.key(args.seed), max_steps=args.max_steps, history=history)
-    outcomes = [run_method(m, logistic_loss, x0, data, **settings) for m in args.methods]
+    task = Task(
+        logistic_loss, x0, (features, jnp.asarray(labels), args.alpha), args.seed, args.max_steps,
+        bool(args.plot), args.batch_size, args.rate,
+    )  # fmt: skip
+    outcomes = [run(method, task) for method in args.methods]
 
-    name = Path(args.file).name
+    name = Path(args.file).name if args.file else "synthetic"
     if args.json:
         about = {key: getattr(args, key) for key in ("alpha", "start", "seed", "precision")}
-        results = [outcome.json_row() for outcome in outcomes]
+        results = list(map(json_row, outcomes))
         report = dict(file=name, rows=rows, features=width, sparse=wide, **about, results=results)
         print(json.dumps(report, indent=2))
     else:
@@ -101,20 +106,26 @@ def _parser() -> argparse.ArgumentParser:
     parser.set_defaults(precision="float64")
     logistic = parser.add_subparsers(dest="command").add_parser(
         "logistic",
-        help="nonconvex logistic regression on a LIBSVM file",
+        help="nonconvex logistic regression on a LIBSVM file or on random data",
         formatter_class=argparse.ArgumentDefaultsHelpFormatter,
     )
     add = logistic.add_argument
-    add("file", help="a LIBSVM file with two label values; may be gzip or bzip2")
+    source = logistic.add_mutually_exclusive_group(required=True).add_argument
+    source("file", nargs="?", help="a LIBSVM file with two label values; may be gzip or bzip2")
+    source("--synthetic", type=_shape, metavar="ROWSxFEATURES", help="random data, in its place")
     add("--alpha", type=_ranged(float, math.inf), default=1e-5, help="weight of the L2 penalty")
     add("--start", choices=["zero", "normal", "saturated"], default="zero",
         help="0, a draw from N(0, I), or 10 times that draw")  # fmt: skip
-    add("--seed", type=_ranged(int, 2**31), default=0, help="for the start and the solver")
+    add("--seed", type=_ranged(int, 2**31), default=0, help="for every random draw")
     add("--precision", choices=["float32", "float64"], default="float64", help="arithmetic")
     add("--methods", type=_methods, default=",".join(_DEFAULT_METHODS),
         help=f"a comma-separated list from {', '.join(METHODS)}")  # fmt: skip
     add("--max-steps", type=_ranged(int, 10**7), default=10_000, help="step budget")
-    add("--plot", metavar="FILE", help="draw loss against accepted moves")
+    add("--batch-size", type=_ranged(int, 2**31, 1), default=256, help="for adam and minibatch")
+    add(
+        "--rate", type=_ranged(float, math.inf), default=0.1, help="adam's, before its cosine decay"
+    )
+    add("--plot", metavar="FILE", help="draw loss against accepted moves and against seconds")
     add("--json", action="store_true", help="print JSON in place of the table")
     return parser
 
@@ -127,10 +138,17 @@ def _methods(text: str) -> list[str]:
     return names
 
 
-def _ranged(kind: type, limit: float) -> Callable[[str], Any]:
+def _shape(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"0*([1-9]\d{0,8})x0*([1-9]\d{0,8})", re.sub("[_, ]", "", text.lower()))
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not ROWSxFEATURES, as in 200000x100")
+    return int(match[1]), int(match[2])
+
+
+def _ranged(kind: type, limit: float, least: int = 0) -> Callable[[str], Any]:
     def number(text: str) -> Any:
-        if not 0 <= kind(text) < limit:
-            raise argparse.ArgumentTypeError(f"{text} is not in [0, {limit})")
+        if not least <= kind(text) < limit:
+            raise argparse.ArgumentTypeError(f"{text} is not in [{least}, {limit})")
         return kind(text)
 
     return number

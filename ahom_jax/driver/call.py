@@ -66,6 +66,10 @@ class Job(NamedTuple):
                 return
             inputs = inputs._replace(parts=run.result.x, memory=run.memory)
 
+    def compile(self) -> None:
+        """Compile what a plain call will run, so that it can be timed apart."""
+        self.solver.resume.lower(self.inputs, self.solver.unbegun(self.inputs)).compile()
+
     def run(self) -> Run:
         return deque(self.runs(), maxlen=1).pop()
 

@@ -49,7 +49,8 @@ def minimize(
         progress: Whether to show a live progress bar.
         bounds: `(lower, upper)`, each `None`, a number or a pytree prefix of `x0`. `fun` is never
             evaluated outside them. Equal bounds freeze a parameter.
-        max_gradients: A budget that can end the solve within a step, with no certificate.
+        max_gradients: A budget that can end the solve within a step, with no certificate. A
+            matrix-free search for the lowest eigenvalue spends it too, at one for each product.
 
     Returns:
         A `Result`. Numerical failures are statuses and never raise.

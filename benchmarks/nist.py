@@ -1,8 +1,10 @@
 """NIST's nonlinear regressions: 27 problems from two starts, as given and in random units."""
 
 import sys
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import cache, partial
+from itertools import product
 from typing import Any
 
 import common
@@ -35,8 +37,13 @@ def numpy(model: Callable[..., Any], kind: str, args: tuple) -> Callable[[Any], 
     return lambda b: np.array(derivative(model, kind, b.astype(args[0].dtype), *args), float)
 
 
+@partial(jax.jit, static_argnums=0)
+def jitted(model: Callable[..., Any], start: Any, args: tuple) -> ahom_jax.Result:
+    return ahom_jax.minimize(loss_of(model), start, args)
+
+
 def ahom(model: Callable[..., Any], start: Any, args: tuple) -> Fit:
-    result = ahom_jax.minimize(loss_of(model), start, args)
+    result = jitted(model, start, args)
     return result.x, bool(result.success)
 
 
@@ -71,18 +78,6 @@ def bfgs(model: Callable[..., Any], start: Any, args: tuple) -> Fit:
 METHODS = {"AHOM": ahom, "MINPACK": minpack, "trust-exact": trust_exact, "Optimistix BFGS": bfgs}
 
 
-def can_still_fall(problem: Regression, b: np.ndarray, dtype: Any) -> bool:
-    """Whether MINPACK in float64 lowers f by a tenth, and by more than `dtype` can hide."""
-    with jax.enable_x64(True):
-        args = problem.x, problem.y, np.ones_like(b), 1.0
-        loss = numpy(problem.model, "f", args)
-        if not np.isfinite(loss(b)):
-            return True
-        before, after = loss(b), loss(minpack(problem.model, b, args)[0])
-    blur = 2 * np.finfo(dtype).eps * np.linalg.norm(problem.y)  # the error of the residuals
-    return bool(after < 0.9 * before and before**0.5 - after**0.5 > blur)
-
-
 def run(problem: Regression, method: str, start: int, dtype: Any, seed: int | None) -> dict:
     """With a `seed`, each parameter and f are rescaled by random powers of ten."""
     units, weight = np.ones(len(problem.certified)), 1.0
@@ -107,49 +102,70 @@ def run(problem: Regression, method: str, start: int, dtype: Any, seed: int | No
             b, success = np.full(len(units), np.nan), False
         b = np.asarray(b, float) * np.asarray(args[2], float)
         right = problem.is_right(b, dtype == np.float32)
-        false = bool(success) and not right and can_still_fall(problem, b, dtype)
-    return {"right": right, "success": bool(success), "false": false, "digits": problem.digits(b)}
+    right = right or problem.has_certified_sum(b)
+    return {"right": right, "success": bool(success), "digits": problem.digits(b)}
+
+
+def summary(runs: list[tuple[str, dict]], with_names: bool) -> dict[str, Any]:
+    """Every success away from the certified answer counts, though it may be a local minimum."""
+
+    def share(right: bool, success: bool) -> str:
+        count = sum((r["right"], r["success"]) == (right, success) for _, r in runs)
+        return f"{count} ({100 * count / len(runs):.1f}%)"
+
+    misses = Counter(
+        name + ("!" if r["success"] else "?")
+        for name, r in runs
+        if not (r["right"] and r["success"])
+    )
+    return {
+        "runs": len(runs),
+        "right, with success": share(True, True),
+        "right, called a failure": share(True, False),
+        "success elsewhere": share(False, True),
+        "mean digits": float(np.mean([r["digits"] for _, r in runs])),
+        "AHOM's misses": " ".join(f"{name}x{n}" for name, n in misses.items()) * with_names,
+    }
+
+
+def runs_of(settings: Any, name: str) -> list[tuple[tuple, str, dict]]:
+    problem, seeds = (
+        nist_problems.read(settings.data / "nist", name),
+        (None, *range(settings.seeds)),
+    )
+    runs = []
+    for precision, seed, method, start in product(
+        settings.precisions, seeds, settings.methods, (0, 1)
+    ):
+        group = precision, "NIST's" if seed is None else "random", method
+        runs.append(
+            (group, f"{name}/{start + 1}", run(problem, method, start, np.dtype(precision), seed))
+        )
+    jax.clear_caches()  # Linux limits the memory maps of a process
+    return runs
 
 
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
-    parser.add_argument("--seeds", type=int, default=1, help="random rescalings")
+    parser.add_argument("--seeds", type=int, default=20, help="random rescalings")
     parser.add_argument("--precisions", nargs="+", default=["float64", "float32"])
+    parser.add_argument("--jobs", type=int, default=1)
     settings = parser.parse_args()
     folder = settings.data / "nist"
     if not folder.is_dir():
         sys.exit(f"{folder} is missing: docs/benchmarks.md says where to get the files.")
 
-    results: dict[tuple, dict[str, dict]] = {}
-    for name in nist_problems.MODELS:
-        problem = nist_problems.read(folder, name)
-        for precision in settings.precisions:
-            for seed in (None, *range(settings.seeds)):
-                for method in settings.methods:
-                    runs = results.setdefault((precision, seed, method), {})
-                    for start in 0, 1:
-                        runs[f"{name}/{start + 1}"] = run(
-                            problem, method, start, np.dtype(precision), seed
-                        )
+    results = defaultdict(list)
+    with common.processes(settings.jobs) as pool:
+        for runs in pool.map(partial(runs_of, settings), nist_problems.MODELS):
+            for group, *named in runs:
+                results[group].append(named)
     rows = [
-        {
-            "precision": precision,
-            "units": "NIST's" if seed is None else f"random {seed}",
-            "method": method,
-            "right, with success": sum(r["right"] and r["success"] for r in runs.values()),
-            "right, called a failure": sum(r["right"] and not r["success"] for r in runs.values()),
-            "false success": sum(r["false"] for r in runs.values()),
-            "mean digits": float(np.mean([r["digits"] for r in runs.values()])),
-            "AHOM's misses": " ".join(
-                name + ("!" if r["false"] else "" if r["success"] else "?")
-                for name, r in runs.items()
-                if method == "AHOM" and not (r["right"] and r["success"])
-            ),
-        }
-        for (precision, seed, method), runs in results.items()
+        {"precision": precision, "units": units, "method": method} | summary(runs, method == "AHOM")
+        for (precision, units, method), runs in results.items()
     ]
-    common.print_table("54 runs. A miss marked ? reported failure, and ! a false success", rows)
+    common.print_table("A miss marked ? reported failure, and ! success", rows)
     common.save(settings.out, "nist", rows)
 
 

@@ -39,6 +39,7 @@ Method = Callable[[Callable[..., Any], float], Solve]
 def ahom(
     fun: Callable[..., Any], tol: float | None, options: ahom_jax.Options = ahom_jax.Options()
 ) -> Solve:
+    @jax.jit
     def solve(x0: Any, args: tuple, budget: int) -> Outcome:
         r = ahom_jax.minimize(fun, x0, args, tol=tol, max_steps=budget, options=options)
         return Outcome(r.x, r.steps, *r.counts[:4], r.status)
@@ -160,6 +161,7 @@ def adam(rate: float, fun: Callable[..., Any], tol: float) -> Solve:
 def ahom_by_gradients(fun: Callable[..., Any], bounds: Any = None) -> Solve:
     """With default settings and a budget of gradients, not of steps."""
 
+    @jax.jit
     def solve(x0: Any, args: tuple, budget: int) -> Outcome:
         r = ahom_jax.minimize(fun, x0, args, bounds=bounds, max_gradients=budget)
         return Outcome(r.x, r.steps, *r.counts[:4], r.status)

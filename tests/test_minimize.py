@@ -14,8 +14,9 @@ import pytest
 from oracles import ROSENBROCK_START, rosenbrock
 
 from ahom_jax import Options, Status, minimize
+from ahom_jax.cli.data import synthetic
 from ahom_jax.driver.call import prepare
-from ahom_jax.problems import hidden_saddle
+from ahom_jax.problems import hidden_saddle, logistic_loss
 
 VARIANTS = [Options(), Options(curvature="matrix_free", order=3), Options.paper()]
 
@@ -94,6 +95,25 @@ def test_pausing_changes_no_iterate_under_strict_promotion(options):
         *pauses, last = job.runs(stepwise=True)
     assert whole.result.success and pauses
     jax.tree.map(np.testing.assert_array_equal, whole.result, last.result)
+
+
+def test_max_gradients_also_bounds_the_search_for_the_lowest_eigenvalue():
+    def fun(x, curvatures):
+        return curvatures @ x**2
+
+    rng = np.random.default_rng(0)
+    problem = fun, np.zeros(2000), np.append(np.zeros(10), rng.uniform(size=1990) ** 4)
+    whole = minimize(*problem)
+    assert whole.success and whole.counts.products > 600
+    cut = minimize(*problem, max_gradients=200)
+    assert cut.status == Status.MAX_STEPS and cut.certificate.order == 0
+    assert cut.counts.gradients + cut.counts.products <= 400
+
+
+def test_an_easy_problem_needs_only_the_hessian_that_certifies_it(dtype):
+    for seed in range(5):
+        result = minimize(logistic_loss, np.zeros(30), synthetic(2000, 30, seed, dtype))
+        assert result.success and result.certificate.exact and result.counts.hessians == 1
 
 
 def test_bound_data_is_not_baked_in():

@@ -48,7 +48,7 @@ class Training:
         self.optimizer = (
             optax.adam(cosine(rate)) if method == "adam" else minibatch(scale=cosine(1.0))
         )
-        self.data = [Batches.of(*self.data, batch_size, np.random.default_rng(seed))]
+        self.data = [Batches.of(args[0], args[1], batch_size, np.random.default_rng(seed))]
         self.alpha *= min(batch_size / len(args[1]), 1)
 
     def compiled(self, x0: Array) -> Iterator[Progress]:

@@ -71,7 +71,8 @@ def _solve(method: str, task: Task) -> Outcome:
         values = np.asarray(result.history.fun if result.history else [])
         marks.append((np.isfinite(values).sum() - 1, seconds))
     moves = np.arange(marks[-1][0] + 1)
-    curve = np.c_[moves, np.interp(moves, *zip(*marks, strict=True)), values[moves]]
+    counts, times = np.array(marks).T
+    curve = np.c_[moves, np.interp(moves, counts, times), values[moves]]
     status = Status(int(result.status)).name
     return Outcome(
         method,

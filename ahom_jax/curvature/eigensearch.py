@@ -89,6 +89,7 @@ def search_lowest(
         # Clear negative curvature is worth following before it is worth measuring.
         hasty = (low < -_CLEAR * top) & ~flat
         most = jnp.where(stage <= 1, max_products, now.budget)
+        most = jnp.clip(search.budget - now.products, 0, most)
         solved = conjugate_gradients(
             lambda v: hessian(v) + v * shift,
             b,
@@ -100,7 +101,9 @@ def search_lowest(
         ran_out = ~solved.converged & ~solved.indefinite
         budget = jnp.minimum(2 * solved.products + rank, max_products)
         budget = jnp.where(ran_out, max_products // _SOLVES + 1, budget)
-        ruled_out = first & (solved.converged | (ran_out & enough & ~hasty))
+        ruled_out = first & (
+            solved.converged | (ran_out & enough & ~hasty & (most == max_products))
+        )
         return now._replace(
             space=now.space.redirect(vector),
             chain=select(first | powering | last, vector, now.chain),

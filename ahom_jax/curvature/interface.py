@@ -90,6 +90,7 @@ class Search(NamedTuple):
         slack: Negative curvature down to this, in the user's units, need not be ruled out.
         lenient: Whether it may also overlook what is too slight for its budget of products.
         seed: For its random vectors.
+        budget: The products that its linear solves may take in all.
     """
 
     third: Bilinear
@@ -98,6 +99,7 @@ class Search(NamedTuple):
     slack: Array
     lenient: bool
     seed: Array
+    budget: Array
 
 
 class Curvature(Protocol):

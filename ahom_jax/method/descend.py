@@ -95,9 +95,7 @@ def descend(
         wanted = is_settled(problem, course, model) & trusted | (stalled | over) & is_near(
             problem, course, model
         )
-        model, work = models.searched(
-            problem, hessian, model, wanted & ahead & measured, problem.seed(tally.steps, 0)
-        )
+        model, work = models.searched(problem, hessian, model, wanted & ahead & measured, tally)
         settled = is_settled(problem, course, model) & measured
         retry = ~model.spectrum.finite & last.model.spectrum.finite & (tally.steps > 0)
         ended = (settled & trusted & ~retry) | stalled | over

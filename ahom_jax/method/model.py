@@ -11,6 +11,7 @@ from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Search, Spectrum, Work
 from ahom_jax.method import precision
 from ahom_jax.method.problem import Origin, Problem
+from ahom_jax.method.tally import Tally
 
 _LEAK = 100
 """How much of the steepest slope an eigenvector's error can carry into a flat one, in eps."""
@@ -142,7 +143,7 @@ def build(
 
 
 def searched(
-    problem: Problem, hessian: Hessian, model: Model, wanted: Array, seed: Array
+    problem: Problem, hessian: Hessian, model: Model, wanted: Array, tally: Tally
 ) -> tuple[Model, Work]:
     """The model with the lowest eigenvalues in it if `wanted`, where it saw only a subspace."""
     point, free = hessian.point, model.free
@@ -151,8 +152,11 @@ def searched(
         return problem.objective.third(point.x)(u * free, v * free) * free
 
     grad, lenient = problem.slope(point) * free, not problem.absolute
-    search = Search(third, grad, free, problem.tol[1], lenient, seed)
-    spectrum, work = problem.curvature.lowest(hessian.product, model.spectrum, search, wanted)
+    seed = problem.seed(tally.steps, 0)
+    search = Search(third, grad, free, problem.tol[1], lenient, seed, tally.products_left(problem))
+    spectrum, work = problem.curvature.lowest(
+        hessian.product, model.spectrum, search, wanted & (search.budget > 0)
+    )
     if spectrum is model.spectrum:
         return model, work
     found = _forecast(problem, point, model.unit, free, spectrum)

@@ -41,7 +41,7 @@ def descend(
         now = it.now
         hessian, course, model, tally = survey(problem, origin, now.course, now.tally, now.model)
         near = is_near(problem, course, model)
-        model, work = models.searched(problem, hessian, model, near, problem.seed(tally.steps, 0))
+        model, work = models.searched(problem, hessian, model, near, tally)
         norms, more = _norms(problem, course.point, model, jnp.bool_(True))
         now = now._replace(course=course, model=model, tally=tally.plus(work).plus(more))
         return it._replace(now=now, norms=norms)

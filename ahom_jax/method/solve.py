@@ -160,6 +160,7 @@ def _conclude(problem: Problem, end: _Round, place: Place) -> Outcome:
     best, point, spectrum = end.best, place.point, place.model.spectrum
     tally = best.tally
     over, spent = ~tally.has_steps_left(problem), tally.gradients_left(problem) <= 0
+    spent |= best.ended & ~spectrum.whole & (tally.products_left(problem) <= 0)
     # Measuring the curvature of a large problem can cost more than the solve that ran out.
     abandoned = over & (tally.steps > 0) & ~spectrum.whole
     judged = best.ended & ~spent & ~abandoned

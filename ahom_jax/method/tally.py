@@ -32,6 +32,10 @@ class Tally(NamedTuple):
     def gradients_left(self, problem: Problem) -> Array:
         return problem.limits.max_gradients - self.counts.gradients
 
+    def products_left(self, problem: Problem) -> Array:
+        """For a search of the spectrum, where a product counts as a gradient."""
+        return self.gradients_left(problem) - self.counts.products
+
     def has_steps_left(self, problem: Problem) -> Array:
         return self.steps < problem.limits.max_steps
 

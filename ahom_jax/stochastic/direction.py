@@ -123,6 +123,7 @@ def direction(grads: Any, last: Metric) -> tuple[Any, Array, Metric]:
 
     A gradient that is not finite counts as zero. The norm and the direction are then zero too.
     """
+    tree: Any
     means, tree = jax.tree.flatten(last.mean)
     raw = [
         jnp.zeros_like(m) if jnp.result_type(g) == jax.dtypes.float0 else jnp.asarray(g, m.dtype)
@@ -170,7 +171,7 @@ def _correlations(
     if not any(sides):
         return last.factors, last.roots
     factors, roots = vary((last.factors, last.roots), varying_axes((count, last.factors)))
-    sizes = np.float32([side.size for own in sides for side in own for _ in range(side.blocks)])
+    sizes = np.array([s.size for own in sides for s in own for _ in range(s.blocks)], "float32")
 
     def sampled() -> Array:
         rows = zip(gs, weights, sides, strict=True)

@@ -61,7 +61,7 @@ def checked(
     `loss(t)` is the batch's, t along the direction. The gradients give no slope, since they may
     have been clipped, or averaged over other batches.
     """
-    ends = np.float32([-1, 0, 1]) * last.length
+    ends = np.array([-1, 0, 1], "float32") * last.length
     due = ((count < _WARM_UP) | (count % _EVERY == 0)) & (norm > 0)
 
     def measured() -> Array:
@@ -90,7 +90,7 @@ def _corrected(last: Pace, count: Array, due: Array, terms: Array) -> Pace:
     losses = jnp.minimum(losses, value + _OUTLIER * abs(value))
     value = jnp.minimum(value, losses[1] + _OUTLIER * abs(losses[1]))
     weights = jnp.minimum(
-        np.float32(_RECENCY) * jnp.where(warming, 1, _EVERY).astype(steps.dtype) / steps, 1
+        np.array(_RECENCY, "float32") * jnp.where(warming, 1, _EVERY).astype(steps.dtype) / steps, 1
     )
     losses += weights * (value - losses)
 

@@ -1,0 +1,139 @@
+"""Easy problems, beside what a careful user does: L-BFGS, then one Hessian and its eigenvalues."""
+
+from functools import partial
+from typing import Any
+
+import clusters
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+import peers
+import scipy.sparse
+from jax import Array
+from jax.experimental import sparse
+
+from ahom_jax import certify, minimize
+from ahom_jax.cli.data import on_device, synthetic
+from ahom_jax.problems import logistic_loss
+
+
+def tall(rows: int) -> tuple[Any, ...]:
+    data = tuple(jnp.asarray(a, "float32") for a in synthetic(rows, 100, 0, "float32"))
+
+    def fun(w: Array, features: Array, labels: Array) -> Array:
+        return jnp.mean(jnp.logaddexp(0, features @ w) - labels * (features @ w))
+
+    return fun, jnp.zeros(100, "float32"), data, 1e-4
+
+
+def kalman() -> tuple[Any, ...]:
+    """A noisy autoregression whose level does not drift, so that variance tends to 0."""
+    rng, series = np.random.default_rng(0), [0.0]
+    for shock in rng.normal(size=499):
+        series.append(0.7 * series[-1] + shock)
+
+    def fun(p: Array, ys: Array) -> Array:
+        decay, shocks = jnp.array([1, jnp.tanh(p[0])]), jnp.diag(jnp.exp(p[1:3]))
+
+        def step(carry: tuple[Array, Array], y: Array) -> tuple[Any, Array]:
+            mean, cov = decay * carry[0], jnp.outer(decay, decay) * carry[1] + shocks
+            error, spread, gain = y - mean.sum(), cov.sum() + jnp.exp(p[3]), cov.sum(axis=1)
+            after = mean + gain * error / spread, cov - jnp.outer(gain, gain) / spread
+            return after, (jnp.log(spread) + error**2 / spread) / 2
+
+        return jax.lax.scan(step, (jnp.zeros(2), jnp.eye(2)), ys)[1].sum()
+
+    return fun, jnp.zeros(4), (jnp.array(series + 0.5 * rng.normal(size=500)),), 1e-6
+
+
+def gaussian_process() -> tuple[Any, ...]:
+    t = np.linspace(0, 10, 200)
+
+    def fun(p: Array, y: Array) -> Array:
+        amplitude, length, noise = jnp.exp(2 * p)
+        kernel = amplitude * jnp.exp(-((t[:, None] - t) ** 2) / (2 * length))
+        root = jnp.linalg.cholesky(kernel + noise * jnp.eye(len(t)))
+        return y @ jax.scipy.linalg.cho_solve((root, True), y) / 2 + jnp.log(jnp.diag(root)).sum()
+
+    return fun, jnp.zeros(3), (np.sin(t) + 0.1 * np.random.default_rng(0).normal(size=200),), 1e-6
+
+
+PROBLEMS = {
+    "logistic, 200,000 x 100, float32": partial(tall, 200_000),
+    "Kalman likelihood": kalman,
+    "13 atoms": lambda: (clusters.energy, clusters.start(13, 0), (), 1e-6),
+    "Gaussian process": gaussian_process,
+}
+
+
+def race(name: str) -> dict[str, Any]:
+    fun, x0, args, tol = PROBLEMS[name]()
+    lbfgs = peers.optax_lbfgs(fun, tol)
+
+    @jax.jit
+    def yardstick(x0: Array, args: tuple) -> Any:
+        x = lbfgs(x0, args, peers.BUDGET).x
+        return fun(x, *args), jnp.linalg.eigvalsh(jax.hessian(fun)(x, *args).reshape(x.size, -1))
+
+    ours = jax.jit(partial(minimize, fun))
+    result, (value, _) = ours(x0, args), yardstick(x0, args)
+    warm = common.warm_times(
+        {"ours": partial(ours, x0, args), "theirs": partial(yardstick, x0, args)}, 3
+    )
+    return {
+        "problem": name,
+        "time over the yardstick's": warm["ours"] / warm["theirs"],
+        "gradients": int(result.counts.gradients),
+        "Hessians": int(result.counts.hessians),
+        "order": int(result.certificate.order),
+        "f less the yardstick's": float(result.fun - value),
+    }
+
+
+def growth(rows: int) -> dict[str, Any]:
+    fun, x0, args, _ = tall(rows)
+    solve = jax.jit(partial(minimize, fun)).lower(x0, args).compile()
+    scratch = solve.memory_analysis().temp_size_in_bytes / 2**20
+    seconds = common.warm_times({"": partial(solve, x0, args)}, 2)[""]
+    return {"rows": rows, "seconds": seconds, "MiB beside the data": scratch}
+
+
+def wide() -> None:
+    """A product and its transpose in each layout, and then what the certificate costs."""
+    rng = np.random.default_rng(0)
+    matrix = scipy.sparse.random_array((20_000, 47_000), density=1.6e-3, format="csr", rng=rng) / 5
+    w, y = rng.normal(size=47_000), 1.0 * (rng.random(20_000) < 0.5)
+    layouts = {
+        "BCOO": sparse.BCOO.from_scipy_sparse(matrix),
+        "BCSR": sparse.BCSR.from_scipy_sparse(matrix),
+        "the command's": on_device(matrix),
+    }
+    both = jax.jit(jax.grad(lambda w, features: jnp.sum((features @ w) ** 2)))
+    calls = {name: partial(both, jnp.asarray(w), layout) for name, layout in layouts.items()}
+    jax.block_until_ready([call() for call in calls.values()])
+    warm = common.warm_times({"SciPy": lambda: matrix.T @ (matrix @ w)} | calls, 3)
+    common.print_table(
+        "Sparse products over SciPy's CSR", [{n: warm[n] / warm["SciPy"] for n in calls}]
+    )
+    args = layouts["the command's"], jnp.asarray(y), 1e-2
+    calls = {"solve": partial(minimize, logistic_loss, jnp.zeros(47_000), args)}
+    result = calls["solve"]()
+    calls["certify"] = partial(certify, logistic_loss, result.x, args)
+    calls["certify"]()
+    seconds = {name: common.timed(call)[1] for name, call in calls.items()}
+    ratio = seconds["certify"] / (seconds["solve"] - seconds["certify"])
+    print(f"\n{result}\nCertifying takes {ratio:.2f} times as long as descending.")
+
+
+def main() -> None:
+    settings = common.parser(__doc__).parse_args()
+    rows, sizes = list(map(race, PROBLEMS)), list(map(growth, (10**5, 10**6)))
+    common.print_table("A certified answer", rows)
+    common.print_table("Logistic regression on 100 features", sizes)
+    wide()
+    common.save(settings.out, "yardstick", {"problems": rows, "growth": sizes})
+
+
+if __name__ == "__main__":
+    main()

@@ -19,9 +19,9 @@ from ahom_jax.driver.bounds import Bounds
 from ahom_jax.driver.jax_modes import building, settings
 from ahom_jax.driver.progress import Bar
 from ahom_jax.driver.tracing import Function
-from ahom_jax.method.descend import Course
 from ahom_jax.method.problem import Limits, Origin, Problem
 from ahom_jax.method.solve import State, solve
+from ahom_jax.method.step import Course
 from ahom_jax.method.tally import Log, Tally
 from ahom_jax.options import Options
 from ahom_jax.result import Counts, History, Result, Status

@@ -14,11 +14,12 @@ from ahom_jax.method import model as models
 from ahom_jax.method import rays
 from ahom_jax.method.accs import accs, nested_norms
 from ahom_jax.method.atn import atn
-from ahom_jax.method.descend import Descent, is_going, is_near, survey, take_step
+from ahom_jax.method.descend import Descent, is_going, is_near
 from ahom_jax.method.examine import Findings
 from ahom_jax.method.model import Model
 from ahom_jax.method.problem import Origin, Problem
 from ahom_jax.method.rays import Place
+from ahom_jax.method.step import survey, take_step
 from ahom_jax.result import Certificate
 
 _ATN_PRODUCTS = 30

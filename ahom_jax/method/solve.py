@@ -1,5 +1,6 @@
 """The solve: descend, keep the lower point, examine it, and go on while that gives a new start."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,12 +11,13 @@ from ahom_jax.core.objective import Point
 from ahom_jax.curvature.interface import Work
 from ahom_jax.method import certificate, precision, published, rays
 from ahom_jax.method.cone import lowest_curvature
-from ahom_jax.method.descend import Course, Descent, descend
+from ahom_jax.method.descend import Descent, descend
 from ahom_jax.method.examine import Findings, Lead, examine
 from ahom_jax.method.model import Model
 from ahom_jax.method.probe import Cubic, probe
 from ahom_jax.method.problem import Origin, Problem
 from ahom_jax.method.rays import Place
+from ahom_jax.method.step import Course
 from ahom_jax.method.tally import Tally
 from ahom_jax.result import Certificate, Status
 
@@ -50,6 +52,8 @@ class Outcome(NamedTuple):
 
 
 class _Round(NamedTuple):
+    """The best point and what is known of it. The `opening` descent is the caller's own."""
+
     origin: Origin
     best: Descent
     cubic: Cubic
@@ -59,31 +63,18 @@ class _Round(NamedTuple):
     opening: Array
     shrinks: Array
 
+    def place(self) -> Place:
+        point, model = self.best.course.point, self.best.model
+        return Place(point, model, self.cubic, self.bend, self.findings.noise, point.x.zeros())
+
 
 def solve(problem: Problem, state: State) -> Outcome:
-    def place_of(now: _Round) -> Place:
-        point, model = now.best.course.point, now.best.model
-        return Place(point, model, now.cubic, now.bend, now.findings.noise, point.x.zeros())
+    run = published.descend if problem.published else descend
 
     def attempt(last: _Round) -> _Round:
         origin, start = _set_out(problem, state, last)
-        place, k = place_of(last), last.findings.next_ray - 1
-        margin = 2 * (place.noise + place.model.lattice(problem))
-        margin = jnp.maximum(margin, problem.eps**0.75 * rays.kick_level(problem, origin, place, k))
-
-        def overtakes(point: Point, noise: Array) -> Array:
-            """By more than the error in f at both ends, which grows with the distance."""
-            move = point.x - place.point.x
-            error = precision.cancellation(problem, point.value, (move / place.model.unit).norm())
-            if problem.absolute:
-                error += problem.tol[0] * move.norm()
-            return place.point.value - point.value > margin + error + 2 * jnp.minimum(
-                noise, problem.eps**0.5 * abs(point.value)
-            )
-
-        end = (published.descend if problem.published else descend)(
-            problem, origin, start, overtakes
-        )
+        k = last.findings.next_ray - 1
+        end = run(problem, origin, start, partial(_overtakes, problem, origin, last.place(), k))
         won, tally = end.ahead, end.tally
         escapes = jnp.where(won, tally.counts.escapes, last.best.tally.counts.escapes)
         tally = tally._replace(counts=tally.counts._replace(escapes=escapes))
@@ -92,29 +83,25 @@ def solve(problem: Problem, state: State) -> Outcome:
 
         def look(_: tuple) -> tuple:
             cubic, work = probe(problem, point, model, problem.seed(tally.steps, 1))
-            return (
-                cubic,
-                lowest_curvature(problem, point, model, problem.seed(tally.steps, 4)),
-                work.products,
-            )
+            bend = lowest_curvature(problem, point, model, problem.seed(tally.steps, 4))
+            return cubic, bend, work.products
 
         cubic, bend, products = when(won & best.ended, look, (last.cubic, last.bend, jnp.int32(0)))
         noise = jnp.maximum(best.course.noise, precision.rounding(problem, point.value))
         # An adapter's update has no later chance to try a shrunken start, but a pause has.
-        shrinks = last.shrinks & (
-            best.ended | (tally.steps >= problem.limits.pause_steps) & problem.updates
-        )
+        leaving = (tally.steps >= problem.limits.pause_steps) & problem.updates
+        shrinks = last.shrinks & (best.ended | leaving)
         anew = Findings.none(jnp.where(shrinks, rays.SHRUNK, rays.CUBIC).astype(jnp.int32), noise)
         findings = select(won, anew, last.findings)
         inward = select(k == rays.FARTHER - 1, end.course.point.x, point.x) - point.x
         place = Place(point, model, cubic, bend, findings.noise, inward)
-        findings, lead, tally = examine(
-            problem, origin, place, findings, tally.plus(Work(products=products)), best.ended
-        )
-        best = best._replace(tally=tally)
-        return _Round(
-            origin, best, cubic, bend, findings, lead, jnp.bool_(False), last.shrinks & ~shrinks
-        )
+        tally = tally.plus(Work(products=products))
+        findings, lead, tally = examine(problem, origin, place, findings, tally, best.ended)
+        best, shrinks = best._replace(tally=tally), last.shrinks & ~shrinks
+        return _Round(origin, best, cubic, bend, findings, lead, jnp.bool_(False), shrinks)
+
+    def going(now: _Round) -> Array:
+        return now.lead.found & ((now.best.tally.gradients_left(problem) > 0) | now.opening)
 
     x, no, zero = state.course.point.x, jnp.bool_(False), state.course.sigma * 0
     blank = Descent(state.course, state.tally, Model.blank(problem, x), no, no, jnp.int32(0))
@@ -122,12 +109,21 @@ def solve(problem: Problem, state: State) -> Outcome:
         state.origin, blank, Cubic.blank(x), (x.zeros(), zero), Findings.none(jnp.int32(0), zero),
         Lead(x, problem.region.is_valid, no), ~no, state.shrinks,
     )  # fmt: skip
-    end = loop(
-        lambda now: now.lead.found & ((now.best.tally.gradients_left(problem) > 0) | now.opening),
-        attempt,
-        start,
-    )
-    return _conclude(problem, end, place_of(end))
+    return _conclude(problem, loop(going, attempt, start))
+
+
+def _overtakes(
+    problem: Problem, origin: Origin, best: Place, k: Array, point: Point, noise: Array
+) -> Array:
+    """Whether a descent from ray k is below the best point by more than the error at both ends."""
+    model, move = best.model, point.x - best.point.x
+    level = rays.kick_level(problem, origin, best, k)
+    margin = jnp.maximum(2 * (best.noise + model.lattice(problem)), problem.eps**0.75 * level)
+    error = precision.cancellation(problem, point.value, (move / model.unit).norm())
+    if problem.absolute:
+        error += problem.tol[0] * move.norm()
+    noise = jnp.minimum(noise, problem.eps**0.5 * abs(point.value))
+    return best.point.value - point.value > margin + error + 2 * noise
 
 
 def _set_out(problem: Problem, state: State, last: _Round) -> tuple[Origin, Descent]:
@@ -140,25 +136,20 @@ def _set_out(problem: Problem, state: State, last: _Round) -> tuple[Origin, Desc
     course = select(opening, state.course._replace(point=point), Course.at(problem, point))
 
     escaped = last.lead.lower & (point.value < best.course.point.value)
-    counts = (k != rays.SHRUNK) & (k != rays.NEWTON) & (k != rays.VALLEY) | (
-        k != rays.SHRUNK
-    ) & last.cubic.weak
+    # A fall along the gradient is an escape only from beside a degenerate point.
+    counts = (k != rays.SHRUNK) & ((k != rays.NEWTON) & (k != rays.VALLEY) | last.cubic.weak)
     tally = best.tally.plus(Work(~resumed, ~resumed, escapes=counts & ~opening), stepped=escaped)
     tally = tally.recorded(problem, point, course.sigma, escaped | opening & ~resumed, escaped)
-    tries = jnp.where(
-        k == rays.SHRUNK,
-        jnp.maximum(tally.steps, _SHRUNK_STEPS),
-        _KICK_STEPS if problem.walks else _SHRUNK_STEPS,
-    ).astype(jnp.int32)
-    return origin, Descent(
-        course, tally, Model.blank(problem, point.x), jnp.bool_(False), opening | escaped, tries
-    )
+    tries = _KICK_STEPS if problem.walks else _SHRUNK_STEPS
+    most = jnp.where(k == rays.SHRUNK, jnp.maximum(tally.steps, _SHRUNK_STEPS), tries)
+    model = Model.blank(problem, point.x)
+    return origin, Descent(course, tally, model, jnp.bool_(False), opening | escaped, most)
 
 
-def _conclude(problem: Problem, end: _Round, place: Place) -> Outcome:
+def _conclude(problem: Problem, end: _Round) -> Outcome:
     """The certificate and the status. A point is judged only if its examination was finished."""
-    best, point, spectrum = end.best, place.point, place.model.spectrum
-    tally = best.tally
+    best, place = end.best, end.place()
+    point, spectrum, tally = place.point, place.model.spectrum, best.tally
     over, spent = ~tally.has_steps_left(problem), tally.gradients_left(problem) <= 0
     spent |= best.ended & ~spectrum.whole & (tally.products_left(problem) <= 0)
     # Measuring the curvature of a large problem can cost more than the solve that ran out.

@@ -104,10 +104,10 @@ def test_max_gradients_also_bounds_the_search_for_the_lowest_eigenvalue():
     rng = np.random.default_rng(0)
     problem = fun, np.zeros(2000), np.append(np.zeros(10), rng.uniform(size=1990) ** 4)
     whole = minimize(*problem)
-    assert whole.success and whole.counts.products > 600
-    cut = minimize(*problem, max_gradients=200)
+    assert whole.success and whole.counts.products > 250
+    cut = minimize(*problem, max_gradients=20)
     assert cut.status == Status.MAX_STEPS and cut.certificate.order == 0
-    assert cut.counts.gradients + cut.counts.products <= 400
+    assert cut.counts.gradients + cut.counts.products <= 20 + 2 * Options().krylov_size
 
 
 def test_an_easy_problem_needs_only_the_hessian_that_certifies_it(dtype):

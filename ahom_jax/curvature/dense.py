@@ -55,7 +55,7 @@ class Dense:
         if n < 4:
             blind = jnp.min(jnp.abs(spectrum.values)) <= spectrum.noise
             return jnp.where(blind, jnp.int32(60), max(n - 1, 1))
-        usual = 36 + n // 4
+        usual = 36 + n // 8
         longer = jnp.minimum(usual << 2 * jnp.clip(steps - 1, 0, 4), max(60, n * n // 8))
         return jnp.where(spectrum.definite, usual, longer)
 

@@ -33,8 +33,8 @@ def _invert(
     """Work in the metric, so that the result is accurate in any units.
 
     Near a ridge of equally good fits, or an estimate at infinity, the curvature is not zero but
-    shrinks as x gets there. So a direction is also flat if a Newton step that gains next to nothing
-    removes most of its curvature, or if that curvature changes with the last bits of x.
+    shrinks as x gets there. So a direction is also flat if a Newton step or a nudge that hardly changes
+    f removes most of its curvature, or if that curvature changes with the last bits of x.
     """
     with matmul_precision(solver.spec.options.precision), varying_like((parts, operands)):
         x, eps = solver.pack(parts), solver.function.eps
@@ -58,14 +58,15 @@ def _invert(
         g = spectrum.vectors.project((point.grad * unit).where(unit))
         curved = values > eps**0.25 * spectrum.noise**0.25 * spectrum.scale**0.75
         step = spectrum.vectors.combine(jnp.where(curved, -g / values, 0)) * unit
-        most = unit * (jnp.sqrt(abs(point.value)) / 100 / max(_ULPS))
-        ulp = (abs(x) * eps).map(jnp.minimum, most)
-        nearby = [x + step, *(x + ulp * count for count in _ULPS)]
+        nudge = unit * (jnp.sqrt(abs(point.value)) / 1000)
+        ulp = (abs(x) * eps).map(jnp.minimum, nudge * 0.01)
+        nearby = [x + step, x + nudge, *(x + ulp * count for count in _ULPS)]
         later = jax.lax.map(curvatures, jax.tree.map(lambda *xs: jnp.stack(xs), *nearby))
         slight = abs(values) < eps**0.25 * spectrum.scale
         slight |= g**2 <= eps**0.5 * abs(point.value * values)
         fleeting = slight & (abs(later[0]) < abs(values) / 2)
-        fleeting |= jnp.any(abs(later[1:] - values[None, :]) > abs(values)[None, :] / 10, axis=0)
+        fleeting |= (values > 0.1) & (abs(later[1]) < values / 2)
+        fleeting |= jnp.any(abs(later[2:] - values[None, :]) > abs(values)[None, :] / 10, axis=0)
         flat = (abs(values) <= noise) | fleeting & jnp.any(rows != 0, axis=1)
         weights = jnp.where(flat, 0, 1 / values)
         matrix = rows.T @ (weights[:, None] * rows)

@@ -17,6 +17,8 @@ from ahom_jax.method.tally import Tally
 
 _SETTLED = 1.25
 """The power of eps at which the gain ends descent. A walk aims lower, so it usually gets there."""
+_WALL = 10
+"""Where f goes as a higher power of x than this, as between overlapping atoms, it is a wall."""
 _DEAR = 16
 """From this many variables, a Hessian costs about as much as solving an easy problem."""
 
@@ -57,6 +59,7 @@ def descend(
         stalled = course.idle >= problem.curvature.patience
         # An old metric makes a variable that has softened look flat, which would hide its gain.
         trusted = is_fresh(problem, last.course) | (model.spectrum.definite & model.spectrum.whole)
+        trusted &= ~course.held.any()  # and so would a variable that is left out
         wanted = is_settled(problem, course, model) & trusted
         wanted |= (stalled | over) & is_near(problem, course, model)
         model, work = models.searched(problem, hessian, model, wanted & ahead & measured, tally)
@@ -88,6 +91,9 @@ def _may_guess(problem: Problem, origin: Origin, course: Course, tally: Tally) -
         return False
     slope = problem.slope(point)
     steep = abs(slope).dot(origin.sizes(point.x)) > problem.eps**0.25 * abs(point.value)
+    if not problem.curvature.complete:
+        # A subspace is cheap. But the metric of a wall would be stale for most of a long walk.
+        steep &= abs(slope).dot(abs(point.x)) > _WALL * abs(point.value)
     if problem.absolute:
         steep &= slope.safe_norm() > problem.tol[0]
     first = (tally.counts.gradients == 1) & (tally.steps == 0)

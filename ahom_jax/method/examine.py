@@ -103,7 +103,7 @@ def examine(
         follows = fell & (
             escapes or ((k != rays.CUBIC) & (k < rays.OUTWARD) & (not problem.published))
         )
-        follows &= ~precision.is_crawl(problem, point.value, point.value - low.value, model.gain)
+        follows &= ~precision.is_crawl(problem, point.value, point.value - low.value, model.excess)
         x = low.x.map(lambda new, old, live: jnp.where(live, new, old), point.x, climbed.live)
         found = (
             jnp.where(shrinks, climbed.fell & (saturated | ran_off), follows | kicks)

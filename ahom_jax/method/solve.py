@@ -119,7 +119,10 @@ def _overtakes(
     model, move = best.model, point.x - best.point.x
     level = rays.kick_level(problem, origin, best, k)
     margin = jnp.maximum(2 * (best.noise + model.lattice(problem)), problem.eps**0.75 * level)
-    error = precision.cancellation(problem, point.value, (move / model.unit).norm())
+    growth = jnp.maximum((point.x / model.unit).norm() - (best.point.x / model.unit).norm(), 0)
+    error = precision.cancellation(problem, point.value, growth)
+    # A rough metric overstates that, and rounding cannot halve a sum of squares.
+    error = jnp.where(point.value >= 0, jnp.minimum(error, best.point.value / 2), error)
     if problem.absolute:
         error += problem.tol[0] * move.norm()
     noise = jnp.minimum(noise, problem.eps**0.5 * abs(point.value))

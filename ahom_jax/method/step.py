@@ -16,10 +16,8 @@ from ahom_jax.method.problem import Origin, Problem
 from ahom_jax.method.tally import Tally
 from ahom_jax.method.walk import Walk, walk
 
-_RIVAL_TRIALS = 60
-"""The secant steps in each step of a descent that is still behind: enough to see where it leads."""
-_OPENING_TRIALS = 100
-"""Those of a first step without a Hessian: enough for an easy problem."""
+_TRIALS = 60
+"""The secant steps that show where a rival start leads, or solve an easy problem unaided."""
 
 
 class Course(NamedTuple):
@@ -69,6 +67,7 @@ def survey(
         jnp.where(fresh, jnp.sqrt(opening) / 2, course.reach),
         problem.seed(tally.steps, 2),
     )
+    reach = jnp.where(tally.has_steps_left(problem), reach, 0)
     stiffness, unit, work = models.metric(
         problem, origin, hessian, course.stiffness, fresh, reach, seed
     )
@@ -89,8 +88,7 @@ def take_step(
     budget: Any = options.secant_steps
     if budget is None:
         budget = problem.curvature.secant_steps(model.spectrum, jnp.where(ahead, tally.steps, 0))
-        least = jnp.where(guessed, _OPENING_TRIALS, jnp.where(ahead, 0, _RIVAL_TRIALS))
-        budget = jnp.maximum(budget, least)
+        budget = jnp.maximum(budget, jnp.where(~ahead | guessed, _TRIALS, 0))
     kept = course.learnt, course.reach > 0
     primer = Primer(model.spectrum, model.slopes, model.unit, model.free, step.shift, *kept)
     budget, secant = jnp.where(stays, -1, budget).astype(jnp.int32), problem.secant.primed(primer)
@@ -102,7 +100,9 @@ def take_step(
     progress = _is_progress(problem, point, model, walked)
     afresh, move = ~progress & options.fit_sigma, walked.heading(step)
     beyond = move * (10 * walked.reach / (move / model.unit).norm())
-    held, work = edges.blocked(problem, walked.point, beyond, afresh & ~stays)
+    held, work = edges.blocked(
+        problem, walked.point, beyond, afresh & ~stays & jnp.isfinite(beyond.largest())
+    )
     # The paper counts each rejected trial as a step, and the next one is shorter.
     retries = ~walked.moved & ~stays & (step.length > problem.eps * model.size)
     retries &= not options.fit_sigma

@@ -21,8 +21,8 @@ _MEAN, _SQUARE, _NORM, _FACTOR = 0.9, 0.97, 0.97, 0.96
 """The share of each running average that an update of it keeps."""
 _SAMPLE, _REFRESH = 4, 48
 """The steps between updates of the correlations, and between their decompositions."""
-_DAMPING = 0.03
-"""Added to the eigenvalues of a correlation, so no direction is stretched more than sixfold."""
+_DAMPING = 0.1
+"""Added to the eigenvalues of a correlation, so no direction is stretched more than threefold."""
 _OUTLIERS = 1e-3, 5
 """The least and the most that one gradient counts for, beside the usual one."""
 _NEGLIGIBLE = 1e-5

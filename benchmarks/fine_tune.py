@@ -71,12 +71,8 @@ def loss(p: dict[str, Array], batch: Batch) -> Array:
 
 def load() -> Task:
     tokenizer, texts = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json")), docstrings()
-    tokenizer.enable_truncation(TOKENS)
-    tokenizer.enable_padding(length=TOKENS)
-    data = (
-        np.array([e.ids for e in tokenizer.encode_batch(list(texts))]),
-        np.array([*texts.values()]),
-    )
+    tokens = [[*tokenizer.encode(text).ids, *[0] * TOKENS][:TOKENS] for text in texts]
+    data = np.array(tokens), np.array([*texts.values()])
     held, train = np.split(np.random.default_rng(0).permutation(len(texts)), [512])
     weights = load_file(hf_hub_download(MODEL, "model.safetensors"))
     weights = {n: w for n, w in weights.items() if w.dtype.kind == "f" and "pooler" not in n}

@@ -164,11 +164,15 @@ def test_a_collapsing_mixture_names_the_parameter_that_ran_off(dtype):
         logs = jax.scipy.stats.norm.logpdf(data[:, None], p["mean"], jnp.exp(p["log_sigma"]))
         return -jnp.sum(jax.nn.logsumexp(logs, axis=1))
 
+    collapsed = 0
     for seed in range(5):
         data = np.append(np.random.default_rng(seed).normal(size=50), 8.0)
         result = minimize(fun, {"mean": np.array([0, 7.5]), "log_sigma": np.array([0, -1.0])}, data)
-        assert not result.success and "x['log_sigma'][1]" in result.message, result
-        assert "sqrt" not in result.message
+        if result.x["log_sigma"].min() < -5:  # the likelihood also has ordinary local minima
+            collapsed += 1
+            assert not result.success and "x['log_sigma'][1]" in result.message, result
+            assert "sqrt" not in result.message
+    assert collapsed >= 3
 
 
 def test_no_error_is_made_of_rounding():

@@ -55,7 +55,10 @@ def is_level(problem: Problem, place: Place, findings: Findings) -> Array:
     """Whether nothing measurable is left to gain from the gradient."""
     model, noise = place.model, findings.noise
     explained = model.gain <= precision.SPREAD * (noise + model.lattice(problem))
-    falls = findings.fell(rays.NEWTON) | findings.fell(rays.VALLEY)
+    # A crawl is not followed, and within the rounding of x it refutes nothing either.
+    fall = -jnp.fmin(findings.changes[rays.NEWTON], findings.changes[rays.VALLEY])
+    crawl = precision.is_crawl(problem, place.point.value, fall, model.excess)
+    falls = (fall > 0) & ~(crawl & (fall < model.lattice(problem)))
     return ((model.excess <= noise) | explained) & ~falls
 
 

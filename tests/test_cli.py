@@ -4,6 +4,7 @@ import bz2
 import gzip
 import json
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
@@ -121,6 +122,18 @@ def test_a_solve_compiles_nothing_once_its_clock_has_started(compilations):
     job.compile()
     before = len(compilations)
     assert job.run().result.success and len(compilations) == before > 0
+
+
+@pytest.mark.parametrize("density", [0, 0.002, 0.1])
+def test_strips_multiply_as_scipy_does(density):
+    rng = np.random.default_rng(0)
+    matrix = scipy.sparse.random_array((30, 600), density=density, format="lil", rng=rng)
+    matrix[3], matrix[-1] = rng.normal(size=600) * (density > 0), 0
+    strips, w = on_device(matrix.tocsr()), rng.normal(size=600)
+    np.testing.assert_allclose(strips @ w, matrix @ w, atol=1e-12)
+    grad = jax.grad(lambda w: jnp.sum((strips @ w) ** 2) / 2)(w)
+    np.testing.assert_allclose(grad, matrix.T @ (matrix @ w), atol=1e-10)
+    assert strips.values.size <= 2 * matrix.nnz
 
 
 def test_sparse_batches_hold_the_same_rows_as_dense_ones():

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.experimental import sparse
 
+from ahom_jax.cli.strips import Strips
+
 _WIDE = 500
 """Files with more features than this stay sparse, unless a quarter of their entries are set."""
 
@@ -27,7 +29,7 @@ def on_device(matrix: Any) -> Any:
         return jnp.asarray(matrix)
     rows, width = matrix.shape
     if width > _WIDE and matrix.nnz < rows * width / 4:
-        return sparse.BCOO.from_scipy_sparse(matrix)
+        return Strips.of(matrix)
     return jnp.asarray(matrix.toarray())
 
 
@@ -50,9 +52,7 @@ class Batches:
         rows = np.resize(rng.permutation(count), (-(-count // size), size))
         if isinstance(features, Array):
             return cls(features[rows], labels[rows], width)
-        from scipy.sparse import csr_array
-
-        matrix = csr_array((features.data, np.asarray(features.indices).T), (count, width))
+        matrix = features.to_scipy()
         parts = [matrix[batch].tocoo() for batch in rows]
         values = np.zeros((len(rows), max(part.nnz for part in parts)), matrix.dtype)
         indices = np.zeros((*values.shape, 2), np.int32)

@@ -33,8 +33,8 @@ def _invert(
     """Work in the metric, so that the result is accurate in any units.
 
     Near a ridge of equally good fits, or an estimate at infinity, the curvature is not zero but
-    shrinks as x gets there. So a direction is also flat if a Newton step or a nudge that hardly changes
-    f removes most of its curvature, or if that curvature changes with the last bits of x.
+    shrinks as x gets there. So a direction is also flat if a Newton step or a nudge that hardly
+    changes f removes most of its curvature, or if that curvature changes with the last bits of x.
     """
     with matmul_precision(solver.spec.options.precision), varying_like((parts, operands)):
         x, eps = solver.pack(parts), solver.function.eps

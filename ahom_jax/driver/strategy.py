@@ -1,5 +1,7 @@
 """Which curvature and which secant memory suit a problem. Neither choice depends on a clock."""
 
+import math
+
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.broyden import Broyden
 from ahom_jax.curvature.dense import Dense
@@ -19,7 +21,8 @@ _DENSE_LIMIT = 20_000
 _BROYDEN_UP_TO = 5000
 """A dense secant memory of this size takes 190 MiB."""
 _BATCH_NUMBERS = 2_000_000
-"""A batch of a Hessian's rows makes about this many intermediate numbers, for the cache."""
+"""A batch of a Hessian's rows makes about this many intermediate numbers, for the cache. Each
+batch reads all the data, so on large data it makes twice as many as that holds."""
 _PAIRS = 8, 40
 """The memory of L-BFGS, at least and at most. Between them, reading it costs about a gradient."""
 _CACHED = 200_000
@@ -47,7 +50,8 @@ def curvature(function: Function, options: Options, exact: bool) -> Curvature:
     """Differences of gradients keep at best two thirds of the digits, and cannot be batched."""
     layout, eps = function.layout, function.eps if exact else function.eps ** (2 / 3)
     if is_complete(layout, options):
-        rows = _BATCH_NUMBERS // max(jaxprs.work(function.jaxpr, sums=False), 1)
+        data = sum(math.prod(getattr(v.aval, "shape", ())) for v in function.jaxpr.invars)
+        rows = max(_BATCH_NUMBERS, 2 * data) // max(jaxprs.work(function.jaxpr, sums=False), 1)
         return Dense(
             layout.size,
             eps,

@@ -11,16 +11,16 @@ from ahom_jax.core.objective import Point
 from ahom_jax.method import model as models
 from ahom_jax.method import precision
 from ahom_jax.method.model import Model
-from ahom_jax.method.problem import Origin, Problem
+from ahom_jax.method.problem import MANY, Origin, Problem
 from ahom_jax.method.step import Course, is_fresh, survey, take_step
 from ahom_jax.method.tally import Tally
 
+TIED = -1
+"""A descent that has drawn level with the best point has found it again, or a copy of it."""
 _SETTLED = 1.25
 """The power of eps at which the gain ends descent. A walk aims lower, so it usually gets there."""
 _WALL = 10
 """Where f goes as a higher power of x than this, as between overlapping atoms, it is a wall."""
-_DEAR = 16
-"""From this many variables, a Hessian costs about as much as solving an easy problem."""
 
 
 class Descent(NamedTuple):
@@ -31,7 +31,7 @@ class Descent(NamedTuple):
         model: The last model.
         ended: Whether that model is of the point, and no further step is to follow from it.
         ahead: Whether this is the lowest point so far. Only then do its steps count.
-        tries: The steps that it may still take while it is behind.
+        tries: The steps that it may still take while it is behind, or `TIED`.
     """
 
     course: Course
@@ -42,13 +42,12 @@ class Descent(NamedTuple):
     tries: Array
 
 
-def descend(
-    problem: Problem, origin: Origin, start: Descent, overtakes: Callable[[Point, Array], Array]
-) -> Descent:
-    """Step until the point is stationary or stalled, a budget runs out, or it is time to pause.
+Race = Callable[[Point, Array], tuple[Array, Array]]
+"""From a point and its noise to whether it is below the best point, and whether they are level."""
 
-    `overtakes(point, noise)` says if a descent that is behind has got below the best point.
-    """
+
+def descend(problem: Problem, origin: Origin, start: Descent, race: Race) -> Descent:
+    """Step until the point is stationary or stalled, a budget runs out, or it is time to pause."""
 
     def step(last: Descent) -> Descent:
         course, tally, ahead = last.course, last.tally, last.ahead
@@ -72,12 +71,13 @@ def descend(
             problem, origin, course, model, tally.plus(work), ahead, ended | settled, guessed
         )
         course = select(ended, course._replace(idle=last.course.idle), course)
-        overtook = ~ahead & overtakes(course.point, walked.noise)
+        lower, level = race(course.point, walked.noise)
+        overtook = ~ahead & lower
         ahead, tally = ahead | overtook, tally.plus(stepped=overtook)
         tally = tally.recorded(problem, course.point, course.sigma, ahead, overtook)
         if problem.report:
             problem.report(course.point, tally, ahead)
-        return Descent(course, tally, model, ended, ahead, last.tries - 1)
+        return Descent(course, tally, model, ended, ahead, jnp.where(level, TIED, last.tries - 1))
 
     return loop(lambda now: is_going(problem, origin, now, start.tally), step, start)
 
@@ -87,7 +87,7 @@ def _may_guess(problem: Problem, origin: Origin, course: Course, tally: Tally) -
     problem needs only the one that certifies it. A start that is nearly level gets it at once."""
     options, point = problem.options, course.point
     adapts = options.unit_free and options.fit_sigma and options.secant_steps is None
-    if not (adapts and point.x.size >= _DEAR) or problem.updates:
+    if not (adapts and point.x.size >= MANY) or problem.updates:
         return False
     slope = problem.slope(point)
     steep = abs(slope).dot(origin.sizes(point.x)) > problem.eps**0.25 * abs(point.value)

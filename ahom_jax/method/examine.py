@@ -102,7 +102,8 @@ def examine(
         low, fell = climbed.low, climbed.fell & ~shrinks
         # x0 is on a plateau if f falls by more than its tangent predicts.
         saturated = origin.value - low.value > (1 - climbed.short) * origin.slope
-        kicks = (k >= rays.INWARD) & (climbed.short > 0) & (escapes and options.kick)
+        landed = (climbed.short > 0) & ((climbed.long < jnp.inf) | ~ray.seeks)
+        kicks = (k >= rays.INWARD) & landed & (escapes and options.kick)
         follows = fell & (
             escapes or ((k != rays.CUBIC) & (k < rays.OUTWARD) & (not problem.published))
         )

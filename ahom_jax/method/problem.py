@@ -14,6 +14,10 @@ from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature, Secant
 from ahom_jax.options import Options
 
+MANY = 16
+"""From this many variables, the user's units are trusted as a first guess. A Hessian then costs
+about as much as solving an easy problem."""
+
 
 class Limits(NamedTuple):
     """The settings that can change without compiling again.
@@ -47,8 +51,16 @@ class Origin(NamedTuple):
     is_start: Array
 
     def sizes(self, x: Vector) -> Vector:
-        """How large each variable is known to be. A start at zero says nothing, and counts as 1."""
-        return x.map(lambda x, x0: jnp.maximum(abs(x), jnp.where(x0 == 0, 1, abs(x0))), self.x)
+        """How large each variable is known to be. A start at zero says nothing, and counts as 1.
+
+        Among many variables some start near zero by chance, and the more there are, the nearer.
+        Within that factor, each is taken to be of the typical size.
+        """
+        start, chance = self.x.map(lambda x0: jnp.where(x0 == 0, 1, abs(x0))), x.size / MANY
+        if chance > 1:
+            typical = jnp.exp(start.map(jnp.log).sum() / x.size)
+            start = start.map(lambda size: jnp.clip(typical, size, size * chance**2))
+        return abs(x).map(jnp.maximum, start)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """The published algorithm: each SARp step is followed by ACCS, the stopping test and an escape."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from ahom_jax.method import model as models
 from ahom_jax.method import rays
 from ahom_jax.method.accs import accs, nested_norms
 from ahom_jax.method.atn import atn
-from ahom_jax.method.descend import Descent, is_going, is_near
+from ahom_jax.method.descend import Descent, Race, is_going, is_near
 from ahom_jax.method.examine import Findings
 from ahom_jax.method.model import Model
 from ahom_jax.method.problem import Origin, Problem
@@ -33,9 +32,7 @@ class _Iterate(NamedTuple):
     stepped: Array  # whether SARp has had its turn, so that the escape has the next
 
 
-def descend(
-    problem: Problem, origin: Origin, start: Descent, overtakes: Callable[[Point, Array], Array]
-) -> Descent:
+def descend(problem: Problem, origin: Origin, start: Descent, race: Race) -> Descent:
     """The paper's AHOM. Iterations that stand still recompute no derivative."""
 
     def measure(it: _Iterate) -> _Iterate:
@@ -52,7 +49,7 @@ def descend(
         walked, course, tally = take_step(
             problem, origin, now.course, now.model, now.tally, now.ahead, jnp.bool_(False)
         )
-        overtook = ~now.ahead & overtakes(course.point, walked.noise)
+        overtook = ~now.ahead & race(course.point, walked.noise)[0]
         now = now._replace(
             course=course, tally=tally.plus(stepped=overtook), ahead=now.ahead | overtook
         )

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from ahom_jax.core import draws
-from ahom_jax.core.control import select
+from ahom_jax.core.control import first, select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.method.ladder import Ray
@@ -53,6 +53,12 @@ class Place(NamedTuple):
     bend: tuple[Vector, Array]
     noise: Array
     inward: Vector
+
+
+def after_tie(k: Array) -> Array:
+    """The next ray, once a descent from ray k has come level with the best point. That shows a
+    symmetry, and shorter moves of the same kind would only show it again."""
+    return first((k < INWARD, k + 1), (k < KICKS, KICKS), (k == KICKS, k + 1), otherwise=COUNT)
 
 
 def flat_modes(model: Model) -> Array:
@@ -130,14 +136,17 @@ def ray(problem: Problem, origin: Origin, place: Place, k: Array, seed: Array) -
     )
     sloped = jnp.maximum(noise / abs(jnp.sum(g * weights)) / 4, problem.eps)
     least, shares = problem.eps**2 * unit, (1.0, *_INWARD, 5 / 4)
-    first = of(
+    nearest = of(
         _SMALLEST, jnp.maximum(beyond, least), jnp.maximum(jnp.sqrt(noise / abs(lowest)), least),
         jnp.minimum(sloped, 1 / 4), sloped, *shares, unit / 4,
     )  # fmt: skip
-    reach = _FARTHEST * model.size / (direction / model.unit).norm()
+    pace = (direction / model.unit).norm()
+    reach = _FARTHEST * model.size / pace
+    # Along a symmetry f rises only where the direction's own rounding error shows.
+    straight = jnp.sqrt(level / spectrum.scale) / problem.eps**0.75 / pace
     far = jnp.where(cubic.weak | (beyond < reach) | (reach == 0), jnp.inf, 0)
     inf, far = jnp.inf, jnp.where(cubic.term > 0, far, 0)
-    last = of(0.5, far, jnp.where(spectrum.convex, 0, inf), 4.0, inf, *shares, inf)
+    last = of(0.5, far, jnp.where(spectrum.convex, 0, inf), 4.0, inf, *shares, straight)
     height = jnp.where(cubic.weak, cubic.curvature * cubic.barrier**2 / 6, 0)
     zero = 0.0
     rise = of(0.0, height, zero, zero, zero, inf, *[inf] * (KICKS - INWARD), level)
@@ -147,5 +156,5 @@ def ray(problem: Problem, origin: Origin, place: Place, k: Array, seed: Array) -
         refutes = of(True, cubic.weak & (cubic.strength > tol[2]), user < -tol[1], False)
         toll = jnp.where(refutes, 0, tol[0] * direction.safe_norm())
     base = select(k == SHRUNK, point.x.zeros(), point.x)
-    last = jnp.where((length > 0) & jnp.isfinite(first), last, 0)
-    return Ray(base, direction, first.astype(dtype), last.astype(dtype), rise, k >= KICKS, toll)
+    last = jnp.where((length > 0) & jnp.isfinite(nearest), last, 0)
+    return Ray(base, direction, nearest.astype(dtype), last.astype(dtype), rise, k >= KICKS, toll)

@@ -11,7 +11,7 @@ from ahom_jax.core.objective import Point
 from ahom_jax.curvature.interface import Work
 from ahom_jax.method import certificate, precision, published, rays
 from ahom_jax.method.cone import lowest_curvature
-from ahom_jax.method.descend import Descent, descend
+from ahom_jax.method.descend import TIED, Descent, descend
 from ahom_jax.method.examine import Findings, Lead, examine
 from ahom_jax.method.model import Model
 from ahom_jax.method.probe import Cubic, probe
@@ -74,7 +74,7 @@ def solve(problem: Problem, state: State) -> Outcome:
     def attempt(last: _Round) -> _Round:
         origin, start = _set_out(problem, state, last)
         k = last.findings.next_ray - 1
-        end = run(problem, origin, start, partial(_overtakes, problem, origin, last.place(), k))
+        end = run(problem, origin, start, partial(_race, problem, origin, last.place(), k))
         won, tally = end.ahead, end.tally
         escapes = jnp.where(won, tally.counts.escapes, last.best.tally.counts.escapes)
         tally = tally._replace(counts=tally.counts._replace(escapes=escapes))
@@ -92,7 +92,8 @@ def solve(problem: Problem, state: State) -> Outcome:
         leaving = (tally.steps >= problem.limits.pause_steps) & problem.updates
         shrinks = last.shrinks & (best.ended | leaving)
         anew = Findings.none(jnp.where(shrinks, rays.SHRUNK, rays.CUBIC).astype(jnp.int32), noise)
-        findings = select(won, anew, last.findings)
+        following = jnp.where(end.tries == TIED, rays.after_tie(k), k + 1)
+        findings = select(won, anew, last.findings._replace(next_ray=following))
         inward = select(k == rays.FARTHER - 1, end.course.point.x, point.x) - point.x
         place = Place(point, model, cubic, bend, findings.noise, inward)
         tally = tally.plus(Work(products=products))
@@ -112,10 +113,11 @@ def solve(problem: Problem, state: State) -> Outcome:
     return _conclude(problem, loop(going, attempt, start))
 
 
-def _overtakes(
+def _race(
     problem: Problem, origin: Origin, best: Place, k: Array, point: Point, noise: Array
-) -> Array:
-    """Whether a descent from ray k is below the best point by more than the error at both ends."""
+) -> tuple[Array, Array]:
+    """Whether a descent from ray k is below the best point, beyond the error at both ends, or
+    level with it."""
     model, move = best.model, point.x - best.point.x
     level = rays.kick_level(problem, origin, best, k)
     margin = jnp.maximum(2 * (best.noise + model.lattice(problem)), problem.eps**0.75 * level)
@@ -126,7 +128,8 @@ def _overtakes(
     if problem.absolute:
         error += problem.tol[0] * move.norm()
     noise = jnp.minimum(noise, problem.eps**0.5 * abs(point.value))
-    return best.point.value - point.value > margin + error + 2 * noise
+    fall, margin = best.point.value - point.value, margin + error + 2 * noise
+    return fall > margin, abs(fall) <= margin
 
 
 def _set_out(problem: Problem, state: State, last: _Round) -> tuple[Origin, Descent]:

@@ -106,7 +106,8 @@ def walk(
         left = last.left - (moved & ~free).astype(jnp.int32)
         spent = ~(secant.slope > 0) | (end.value < precision.lowest(end.value))
         if problem.floor:
-            spent |= secant.slope <= precision.aim(problem, end.value, model.size, _AIM)
+            size = model.size + jnp.sqrt(abs(point.value - end.value))  # x may have set out from 0
+            spent |= secant.slope <= precision.aim(problem, end.value, size, _AIM)
         if problem.absolute:
             spent |= problem.slope(end).norm() <= enough
         left = jnp.where(moved & spent | ~moved & (not options.fit_sigma), -1, left)

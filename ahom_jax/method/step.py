@@ -14,7 +14,7 @@ from ahom_jax.method import model as models
 from ahom_jax.method.model import Hessian, Model
 from ahom_jax.method.problem import Origin, Problem
 from ahom_jax.method.tally import Tally
-from ahom_jax.method.walk import Walk, walk
+from ahom_jax.method.walk import ARRIVED, Walk, walk
 
 _TRIALS = 60
 """The secant steps that show where a rival start leads, or solve an easy problem unaided."""
@@ -113,7 +113,9 @@ def take_step(
         walked.point,
         course.stiffness,
         select(progress, course.held, held),
-        jnp.where(afresh | guessed, 0, walked.reach),
+        jnp.where(
+            afresh | guessed | (walked.left == ARRIVED) & sarp.is_fitted(problem), 0, walked.reach
+        ),
         jnp.where(stays, course.sigma, jnp.where(afresh, 0, sigma)),
         jnp.where(progress | retries | guessed, 0, course.idle + 1),
         jnp.where(progress, 0, jnp.maximum(course.noise, walked.noise)),

@@ -18,6 +18,8 @@ from ahom_jax.method.model import Model
 from ahom_jax.method.problem import Problem
 from ahom_jax.method.tally import Tally
 
+ARRIVED = -2
+"""The secant memory sees nothing left to gain."""
 _ARMIJO = 1e-4
 _WILD = -10
 """A trial that rose by this many times the predicted fall says nothing about the point it left."""
@@ -35,7 +37,7 @@ class Walk(NamedTuple):
         reach: The longest move allowed, in the metric.
         noise: The largest error seen in f.
         moved: Whether a trial was accepted.
-        left: The trials still allowed.
+        left: The trials still allowed, or `ARRIVED`.
         misses: The trials since one made progress.
         tally: With the gradients counted.
     """
@@ -110,7 +112,8 @@ def walk(
             spent |= secant.slope <= precision.aim(problem, end.value, size, _AIM)
         if problem.absolute:
             spent |= problem.slope(end).norm() <= enough
-        left = jnp.where(moved & spent | ~moved & (not options.fit_sigma), -1, left)
+        left = jnp.where(moved & spent, ARRIVED, left)
+        left = jnp.where(~moved & (not options.fit_sigma), -1, left)
         tally = last.tally.plus(Work(1, 1)).recorded(
             problem, end, step.sigma, counted & accepted, True
         )

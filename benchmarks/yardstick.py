@@ -13,7 +13,7 @@ import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
 
-from ahom_jax import certify, minimize
+from ahom_jax import minimize
 from ahom_jax.cli.data import on_device, synthetic
 from ahom_jax.problems import logistic_loss
 
@@ -117,12 +117,11 @@ def wide() -> None:
         "Sparse products over SciPy's CSR", [{n: warm[n] / warm["SciPy"] for n in calls}]
     )
     args = layouts["the command's"], jnp.asarray(y), 1e-2
-    calls = {"solve": partial(minimize, logistic_loss, jnp.zeros(47_000), args)}
-    result = calls["solve"]()
-    calls["certify"] = partial(certify, logistic_loss, result.x, args)
-    calls["certify"]()
-    seconds = {name: common.timed(call)[1] for name, call in calls.items()}
-    ratio = seconds["certify"] / (seconds["solve"] - seconds["certify"])
+    solve = jax.jit(lambda args, most: minimize(logistic_loss, 0 * w, args, max_gradients=most))
+    result = solve(args, 10**6)
+    budgets = {"whole": 10**6, "descent": int(result.counts.gradients)}  # none left for the search
+    seconds = common.warm_times({n: partial(solve, args, most) for n, most in budgets.items()}, 2)
+    ratio = seconds["whole"] / seconds["descent"] - 1
     print(f"\n{result}\nCertifying takes {ratio:.2f} times as long as descending.")
 
 

@@ -89,6 +89,7 @@ def search_lowest(
         # Clear negative curvature is worth following before it is worth measuring.
         hasty = (low < -_CLEAR * top) & ~flat
         most = jnp.where(stage <= 1, max_products, now.budget)
+        most = jnp.where(refining & now.bracketed & ~flat, jnp.minimum(most, search.polish), most)
         most = jnp.clip(search.budget - now.products, 0, most)
         solved = conjugate_gradients(
             lambda v: hessian(v) + v * shift,

@@ -91,6 +91,7 @@ class Search(NamedTuple):
         lenient: Whether it may also overlook what is too slight for its budget of products.
         seed: For its random vectors.
         budget: The products that its linear solves may take in all.
+        polish: Those for each solve that only sharpens a positive eigenvalue.
     """
 
     third: Bilinear
@@ -100,6 +101,7 @@ class Search(NamedTuple):
     lenient: bool
     seed: Array
     budget: Array
+    polish: Array
 
 
 class Curvature(Protocol):

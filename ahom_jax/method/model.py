@@ -15,6 +15,8 @@ from ahom_jax.method.tally import Tally
 
 _LEAK = 100
 """How much of the steepest slope an eigenvector's error can carry into a flat one, in eps."""
+_POLISHES = 5
+"""The solves that sharpen an estimate of the lowest eigenvalue share what descent has cost."""
 _SHORTEST = 1000
 """A guessed step is at most as long as x, and at least this many times shorter."""
 
@@ -153,7 +155,9 @@ def searched(
 
     grad, lenient = problem.slope(point) * free, not problem.absolute
     seed = problem.seed(tally.steps, 0)
-    search = Search(third, grad, free, problem.tol[1], lenient, seed, tally.products_left(problem))
+    left = tally.products_left(problem)
+    polish = jnp.where(tally.steps > 0, tally.counts.gradients // _POLISHES, left)
+    search = Search(third, grad, free, problem.tol[1], lenient, seed, left, polish)
     spectrum, work = problem.curvature.lowest(
         hessian.product, model.spectrum, search, wanted & (search.budget > 0)
     )

@@ -14,8 +14,9 @@ from ahom_jax.driver.call import Job
 from ahom_jax.driver.compiled import Solver
 from ahom_jax.driver.jax_modes import matmul_precision, quiet
 
-_ULPS = 300, -700, 1100
-"""The moves of x that show whether a curvature is rounding error."""
+_ULPS = 300, -700, 1100, -1900, 3100, -5300
+"""The moves of x that show whether a curvature is rounding error. Such an error takes few values,
+so any one move can find it unchanged."""
 
 
 def inverse_hessian(job: Job, parts: list[Any]) -> tuple[Array, list[Array]]:

@@ -18,7 +18,7 @@ from ahom_jax.method.atn import atn
 from ahom_jax.method.model import Model
 from ahom_jax.method.problem import Problem
 
-_ITERATIONS = 1, 8
+_ITERATIONS = 3, 8
 """Of ATN: where the Hessian is definite, and where it is flat and T has the last word."""
 
 

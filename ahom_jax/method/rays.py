@@ -142,8 +142,10 @@ def ray(problem: Problem, origin: Origin, place: Place, k: Array, seed: Array) -
     )  # fmt: skip
     pace = (direction / model.unit).norm()
     reach = _FARTHEST * model.size / pace
-    # Along a symmetry f rises only where the direction's own rounding error shows.
+    # Along a symmetry f rises only where the direction's own rounding error shows. A sampled metric
+    # is too rough to say where that is.
     straight = jnp.sqrt(level / spectrum.scale) / problem.eps**0.75 / pace
+    straight = straight if problem.curvature.complete else jnp.inf
     far = jnp.where(cubic.weak | (beyond < reach) | (reach == 0), jnp.inf, 0)
     inf, far = jnp.inf, jnp.where(cubic.term > 0, far, 0)
     last = of(0.5, far, jnp.where(spectrum.convex, 0, inf), 4.0, inf, *shares, straight)

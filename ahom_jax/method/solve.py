@@ -117,7 +117,7 @@ def _race(
     problem: Problem, origin: Origin, best: Place, k: Array, point: Point, noise: Array
 ) -> tuple[Array, Array]:
     """Whether a descent from ray k is below the best point, beyond the error at both ends, or
-    level with it."""
+    level with it. A tie that only noise could excuse shows nothing."""
     model, move = best.model, point.x - best.point.x
     level = rays.kick_level(problem, origin, best, k)
     margin = jnp.maximum(2 * (best.noise + model.lattice(problem)), problem.eps**0.75 * level)
@@ -128,8 +128,8 @@ def _race(
     if problem.absolute:
         error += problem.tol[0] * move.norm()
     noise = jnp.minimum(noise, problem.eps**0.5 * abs(point.value))
-    fall, margin = best.point.value - point.value, margin + error + 2 * noise
-    return fall > margin, abs(fall) <= margin
+    fall = best.point.value - point.value
+    return fall > margin + error + 2 * noise, abs(fall) <= problem.eps**0.75 * level
 
 
 def _set_out(problem: Problem, state: State, last: _Round) -> tuple[Origin, Descent]:

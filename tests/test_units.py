@@ -43,6 +43,14 @@ def test_one_stiff_direction_excuses_no_other(solve):
     assert result.x[0] == pytest.approx(5 / 365, rel=1e-2)
 
 
+def test_a_stiff_variable_does_not_spoil_its_neighbours_unit(solve):
+    """Rounding the times to float32 moves a residual by at most 5e4 eps / 2."""
+    rng = np.random.default_rng(0)
+    for span, offset in 10 ** rng.uniform([0, 2], 4, (20, 2)):
+        result = solve(line, [0, 0], span * (offset + U), 2 + 5 * U)
+        assert result.success and result.fun < 1e-4, (span, offset)
+
+
 def test_an_exact_answer_is_a_success():
     t, y = 1.7e9 + 3e7 * U, 2 + 5 * U + 0.1 * np.random.default_rng(0).normal(size=20)
     result = minimize(padded, np.zeros(2), (line, 2, t, y))

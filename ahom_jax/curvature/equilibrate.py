@@ -49,9 +49,15 @@ def equilibrate(hessian: Operator, guess: Vector, seed: Array) -> tuple[Vector, 
         uneven = excess.dot(excess) > count * jnp.where(last.uneven, _EVEN, _UNEVEN) ** 2
         # Among rows that are alike, only outliers are corrected, and the nearer ones hardly at all.
         shrunk = excess.map(lambda e: jnp.where(jnp.abs(e) > _ALIKE, e - _ALIKE**2 / e, 0))
+        # A row that only a stiff neighbour made large goes all the way back to the common unit.
+        own = stiffness.map(jnp.log).where(seen) * 2
+        common = own.sum() / jnp.maximum(count, 1)
+        back = excess.map(lambda e, o: jnp.clip(common - o, e.clip(max=0), e.clip(min=0)), own)
+        shrunk = shrunk.map(lambda s, b: jnp.where(abs(b) > abs(s), b, s), back)
         shrunk = select(uneven, excess, shrunk)
         stiffness *= shrunk.map(lambda e: jnp.exp((typical + e) / 2))
-        again = uneven | (excess.largest() > 1.5 * _ALIKE)
+        amiss = abs(excess).map(jnp.maximum, abs(back) * 3)
+        again = uneven | (amiss.largest() > 1.5 * _ALIKE)
         return _Round(stiffness, seen, uneven, again, products + _PROBES)
 
     end = loop(

@@ -120,12 +120,12 @@ def cost(folder: Path, name: str) -> dict[str, Any]:
         step = jax.jit(stepper(task, optimiser)).lower(carry, batch).compile()
         compiling[method] = time.perf_counter() - began
 
-        def forty(carry: Any, step: Any = step) -> Any:
-            for _ in range(40):
+        def stretch(carry: Any, step: Any = step) -> Any:
+            for _ in range(96):  # the warm-up, or two periods between decompositions
                 carry = step(carry, batch)
             return carry
 
-        calls[method] = partial(forty, forty(carry))
+        calls[method] = partial(stretch, stretch(carry))
     warm = common.warm_times(calls, 3)
     adam = best(
         Trainer(task._replace(rates=task.rates[1:4]), "Adam", size).curves(600, False, 1), 600

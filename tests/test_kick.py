@@ -50,6 +50,17 @@ def test_certify_does_not_kick():
     assert certify(quartic, np.zeros(3), (np.ones(3), 1.0)).order == 3
 
 
+def test_a_flat_saddle_among_many_uneven_curvatures():
+    """The search must not take its upper bound on a zero eigenvalue for a positive one."""
+
+    def fun(x, curvatures):
+        return curvatures @ x**2 + x[1] ** 6 - x[1] ** 4
+
+    for seed in range(3):
+        curvatures = np.append(np.zeros(10), np.random.default_rng(seed).uniform(size=1990) ** 4)
+        assert minimize(fun, np.zeros(2000), (curvatures,)).fun == pytest.approx(-4 / 27)
+
+
 def test_under_vmap():
     def solve(key):
         return minimize(quartic, np.zeros(3), (np.array([1e3, 1e-2, 1]), 1.0), key=key).fun

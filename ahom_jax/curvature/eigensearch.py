@@ -52,7 +52,7 @@ def search_lowest(
        of a much larger null space would contain.
     3. the lowest Ritz vector, to refine it. These solves are tight until one shows that
        no much lower eigenvalue is hiding. The last two weigh it by the user's units, in which
-       the certificate reports that eigenvalue.
+       the certificate reports that eigenvalue, unless it may yet prove to be zero.
     """
     unit, n = search.unit, search.unit.size
     weights = unit.over(unit.largest()).map(jnp.square)
@@ -77,7 +77,7 @@ def search_lowest(
         refining = (stage >= 2) & ~powering
         polishing = refining & (now.bracketed | flat | (low < 0))
 
-        metric = weights.map(lambda w: jnp.where(last & (low > 0), w, 1))
+        metric = weights.map(lambda w: jnp.where(last & (low > floor), w, 1))
         b = when(refining, lambda _: now.space.basis.combine(rows[0]), search.grad)
         b = select(stage == _SOLVES - 1, now.chain, b) * metric
         b = when(powering, lambda _: search.third(now.chain, now.chain), b)

@@ -53,11 +53,11 @@ def equilibrate(hessian: Operator, guess: Vector, seed: Array) -> tuple[Vector, 
         own = stiffness.map(jnp.log).where(seen) * 2
         common = own.sum() / jnp.maximum(count, 1)
         back = excess.map(lambda e, o: jnp.clip(common - o, e.clip(max=0), e.clip(min=0)), own)
+        back = back.map(lambda b: jnp.where(abs(b) > _ALIKE / 2, b, 0))
         shrunk = shrunk.map(lambda s, b: jnp.where(abs(b) > abs(s), b, s), back)
         shrunk = select(uneven, excess, shrunk)
         stiffness *= shrunk.map(lambda e: jnp.exp((typical + e) / 2))
-        amiss = abs(excess).map(jnp.maximum, abs(back) * 3)
-        again = uneven | (amiss.largest() > 1.5 * _ALIKE)
+        again = uneven | (excess.largest() > 1.5 * _ALIKE) | (back.largest() > 0)
         return _Round(stiffness, seen, uneven, again, products + _PROBES)
 
     end = loop(

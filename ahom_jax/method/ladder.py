@@ -69,7 +69,10 @@ def climb(
     )
 
     def rung(last: Climb) -> Climb:
-        outward = jnp.where(last.short > 0, jnp.minimum(_RATIO * last.short, ray.last), ray.first)
+        # While f has not stirred, even a term of degree 8 cannot reach the rise in a longer stride.
+        silent = ray.seeks & (abs(last.change) <= last.noise + toll * last.short)
+        stride = last.short * jnp.where(silent, problem.eps**-0.125, _RATIO)
+        outward = jnp.where(last.short > 0, jnp.minimum(stride, ray.last), ray.first)
         inward = jnp.where(
             last.short > 0, jnp.sqrt(last.short) * jnp.sqrt(last.long), last.long / _RATIO
         )

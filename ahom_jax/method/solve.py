@@ -80,13 +80,14 @@ def solve(problem: Problem, state: State) -> Outcome:
         tally = tally._replace(counts=tally.counts._replace(escapes=escapes))
         best = either(won, end._replace(tally=tally), last.best._replace(tally=tally))
         point, model = best.course.point, best.model
+        ended = best.ended & ~_is_spent(problem, best)
 
         def look(_: tuple) -> tuple:
             cubic, work = probe(problem, point, model, problem.seed(tally.steps, 1))
             bend = lowest_curvature(problem, point, model, problem.seed(tally.steps, 4))
             return cubic, bend, work.products
 
-        cubic, bend, products = when(won & best.ended, look, (last.cubic, last.bend, jnp.int32(0)))
+        cubic, bend, products = when(won & ended, look, (last.cubic, last.bend, jnp.int32(0)))
         noise = jnp.maximum(best.course.noise, precision.rounding(problem, point.value))
         # An adapter's update has no later chance to try a shrunken start, but a pause has.
         leaving = (tally.steps >= problem.limits.pause_steps) & problem.updates
@@ -97,7 +98,7 @@ def solve(problem: Problem, state: State) -> Outcome:
         inward = select(k == rays.FARTHER - 1, end.course.point.x, point.x) - point.x
         place = Place(point, model, cubic, bend, findings.noise, inward)
         tally = tally.plus(Work(products=products))
-        findings, lead, tally = examine(problem, origin, place, findings, tally, best.ended)
+        findings, lead, tally = examine(problem, origin, place, findings, tally, ended)
         best, shrinks = best._replace(tally=tally), last.shrinks & ~shrinks
         return _Round(origin, best, cubic, bend, findings, lead, jnp.bool_(False), shrinks)
 
@@ -152,12 +153,17 @@ def _set_out(problem: Problem, state: State, last: _Round) -> tuple[Origin, Desc
     return origin, Descent(course, tally, model, jnp.bool_(False), opening | escaped, most)
 
 
+def _is_spent(problem: Problem, best: Descent) -> Array:
+    """Whether `max_gradients` has run out, or has cut short the search of the spectrum."""
+    cut = best.ended & ~best.model.spectrum.whole & (best.tally.products_left(problem) <= 0)
+    return cut | (best.tally.gradients_left(problem) <= 0)
+
+
 def _conclude(problem: Problem, end: _Round) -> Outcome:
     """The certificate and the status. A point is judged only if its examination was finished."""
     best, place = end.best, end.place()
     point, spectrum, tally = place.point, place.model.spectrum, best.tally
-    over, spent = ~tally.has_steps_left(problem), tally.gradients_left(problem) <= 0
-    spent |= best.ended & ~spectrum.whole & (tally.products_left(problem) <= 0)
+    over, spent = ~tally.has_steps_left(problem), _is_spent(problem, best)
     # Measuring the curvature of a large problem can cost more than the solve that ran out.
     abandoned = over & (tally.steps > 0) & ~spectrum.whole
     judged = best.ended & ~spent & ~abandoned

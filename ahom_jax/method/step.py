@@ -61,12 +61,8 @@ def survey(
     """The only Hessian, and the model that it gives."""
     hessian = models.hessian_at(problem, origin, course.point, last, tally.steps > 0, guessed)
     fresh = is_fresh(problem, course)
-    # Before there is a reach, f itself says how long a step might be.
-    opening = jnp.where((course.idle == 0) & origin.is_start, abs(course.point.value), 0)
-    reach, seed = (
-        jnp.where(fresh, jnp.sqrt(opening) / 2, course.reach),
-        problem.seed(tally.steps, 2),
-    )
+    reach = jnp.where(fresh, _opening_reach(origin, course), course.reach)
+    seed = problem.seed(tally.steps, 2)
     reach = jnp.where(tally.has_steps_left(problem), reach, 0)
     stiffness, unit, work = models.metric(
         problem, origin, hessian, course.stiffness, fresh, reach, seed
@@ -83,7 +79,8 @@ def take_step(
 ) -> tuple[Walk, Course, Tally]:  # fmt: skip
     """One SARp step with its secant steps. If it `stays`, an idle one that does nothing."""
     point, options = course.point, problem.options
-    reach = jnp.where(course.reach > 0, course.reach, _first_reach(problem, point, model))
+    first = _first_reach(problem, point, model, _opening_reach(origin, course))
+    reach = jnp.where(course.reach > 0, course.reach, first)
     step, work = sarp.step(problem, point, model, course.sigma, reach)
     budget: Any = options.secant_steps
     if budget is None:
@@ -124,12 +121,19 @@ def take_step(
     return walked, course, walked.tally.plus(work)
 
 
-def _first_reach(problem: Problem, point: Point, model: Model) -> Array:
-    """The length of the step that treats each variable on its own, if f can show that."""
+def _opening_reach(origin: Origin, course: Course) -> Array:
+    """Before there is a reach, f itself says how long a step might be. It is 0 if that failed."""
+    return jnp.where((course.idle == 0) & origin.is_start, jnp.sqrt(abs(course.point.value)) / 2, 0)
+
+
+def _first_reach(problem: Problem, point: Point, model: Model, opening: Array) -> Array:
+    """The length of the step that treats each variable on its own, or else one that f can show.
+    The metric keeps x near only within the `opening` reach, so that is tried first."""
     spectrum = model.spectrum
     blur = precision.rounding(problem, point.value) + model.lattice(problem)
     softest = jnp.where(spectrum.convex, spectrum.sizes[0], abs(spectrum.values[0]))
-    return jnp.maximum(jnp.linalg.norm(model.slopes), 10 * jnp.sqrt(blur / softest))
+    shown = jnp.minimum(10 * jnp.sqrt(blur / softest), jnp.where(opening > 0, opening, jnp.inf))
+    return jnp.maximum(jnp.linalg.norm(model.slopes), shown)
 
 
 def _is_progress(problem: Problem, point: Point, model: Model, walked: Walk) -> Array:

@@ -298,7 +298,9 @@ def test_on_four_devices():
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
     folders = str(Path(training_tasks.__file__).parent)
     env = os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": folders}
-    done = subprocess.run([sys.executable, __file__], env=env, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, __file__], env=env, capture_output=True, text=True, timeout=600
+    )
     assert done.returncode == 0, done.stderr[-3000:]
 
 

@@ -184,7 +184,11 @@ def _correlations(
         damping = (_DAMPING + 1 / jnp.maximum(count, 1).astype(jnp.float32)) * np.eye(
             BLOCK, dtype="float32"
         )
-        values, axes = jnp.linalg.eigh(jnp.where(mean > 0, factors / mean, 0) + damping[None])
+        stack, eigh = jnp.where(mean > 0, factors / mean, 0) + damping[None], jnp.linalg.eigh
+        # On a CPU a batch waits for XLA's threads, which hangs if other devices hold them all.
+        values, axes = jax.lax.platform_dependent(
+            stack, cpu=lambda stack: jax.lax.map(eigh, stack), default=eigh
+        )
         return (axes * jax.lax.rsqrt(jnp.maximum(values, _DAMPING))[:, None, :]) @ axes.mT
 
     early = count < _REFRESH // 2

@@ -165,14 +165,14 @@ def test_a_collapsing_mixture_names_the_parameter_that_ran_off(dtype):
         return -jnp.sum(jax.nn.logsumexp(logs, axis=1))
 
     collapsed = 0
-    for seed in range(5):
+    for seed in range(40):
         data = np.append(np.random.default_rng(seed).normal(size=50), 8.0)
         result = minimize(fun, {"mean": np.array([0, 7.5]), "log_sigma": np.array([0, -1.0])}, data)
         if result.x["log_sigma"].min() < -5:  # the likelihood also has ordinary local minima
             collapsed += 1
             assert not result.success and "x['log_sigma'][1]" in result.message, result
             assert "sqrt" not in result.message
-    assert collapsed >= 3
+    assert collapsed >= 24
 
 
 def test_no_error_is_made_of_rounding():
@@ -181,12 +181,15 @@ def test_no_error_is_made_of_rounding():
         terms = gammaln(y + r) - gammaln(r) - r * jnp.log1p(mean / r)
         return -jnp.sum(terms + y * jnp.log(mean / (r + mean)))
 
-    bounds = np.array([-np.inf, 0]), None
-    for seed in range(10):
+    bounds, means = (np.array([-np.inf, 0]), None), []
+    for seed in range(30):
         y = 1.0 * np.random.default_rng(seed).binomial(10, 0.5, 100)
-        x = minimize(fun, np.array([1, 0.5]), y, bounds=bounds).x
-        assert x[0] == pytest.approx(np.log(y.mean()), rel=1e-3) and x[1] < 1e-4
-        assert not np.isfinite(covariance(fun, x, y, bounds=bounds).stderr[1])
+        result = minimize(fun, np.array([1, 0.5]), y, bounds=bounds)
+        means.append(result.x[0] == pytest.approx(np.log(y.mean()), rel=1e-3))
+        assert result.x[1] < 1e-4 and (means[-1] or not result.success), seed
+        assert not np.isfinite(covariance(fun, result.x, y, bounds=bounds).stderr[1]), seed
+    # Below 1e-12, f and its gradient are both rounding error, and chance can lead there.
+    assert np.mean(means) >= 0.8
 
 
 def test_an_estimate_at_infinity_is_named_and_has_no_finite_error(dtype):

@@ -149,15 +149,17 @@ def _is_shallow(place: Place, findings: Findings) -> Array:
 
 def _run_off(problem: Problem, origin: Origin, place: Place, findings: Findings) -> Vector:
     """The way to an infimum at infinity, or zero: f is level that way, and rises the other."""
-    outward, inward = findings.changes[rays.OUTWARD], findings.changes[rays.INWARD]
+    parts = rays.own_part(problem, place)
+    # A stiff mode in which x happens to be small is among these, and adds this much either way.
+    curved = jnp.sum(place.model.spectrum.values * parts**2) / 2
+    outward, inward = (findings.changes[ray] - curved for ray in (rays.OUTWARD, rays.INWARD))
     error = _DWARFS * (place.noise + place.model.lattice(problem))
 
     def is_dwarfed(level: Array, rise: Array) -> Array:
         return ((rise > error) & (_DWARFS * level <= rise) & (level < error)).astype(error.dtype)
 
     sign = is_dwarfed(outward, inward) - is_dwarfed(inward, outward)
-    own = place.model.along(rays.own_part(problem, place))
-    return own.where(place.point.x - origin.x) * sign
+    return place.model.along(parts).where(place.point.x - origin.x) * sign
 
 
 def _tolerances(problem: Problem, place: Place, measures: Array, passes: Array) -> Array:

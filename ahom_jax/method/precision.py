@@ -58,7 +58,7 @@ def noise_between(here: Array, there: Array, slopes: tuple[Array, Array], lattic
 def is_crawl(problem: Problem, value: Array, fall: Array, gain: Array) -> Array:
     """Along a kink f can fall by a little more than its rounding error for ever, while the model
     goes on promising a `gain` of a thousand times as much."""
-    return (fall < problem.eps**0.5 * abs(value)) & (fall < gain / 1000)
+    return (fall < rounding(problem, value, 0.75)) & (fall < gain / 1000)
 
 
 def lowest(value: Array) -> float:

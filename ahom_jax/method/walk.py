@@ -111,7 +111,7 @@ def walk(
             size = model.size + jnp.sqrt(abs(point.value - end.value))  # x may have set out from 0
             spent |= secant.slope <= precision.aim(problem, end.value, size, _AIM)
         if problem.absolute:
-            spent |= problem.slope(end).norm() <= enough
+            left = jnp.where(moved & (problem.slope(end).norm() <= enough), -1, left)
         left = jnp.where(moved & spent, ARRIVED, left)
         left = jnp.where(~moved & (not options.fit_sigma), -1, left)
         tally = last.tally.plus(Work(1, 1)).recorded(

@@ -1,8 +1,12 @@
 """The paper's experiments, with the work that they may take."""
 
+import digits
+import jax
 import numpy as np
 import oracles
 import pytest
+import scipy.optimize
+from jax.flatten_util import ravel_pytree
 
 from ahom_jax import Options, minimize
 from ahom_jax.problems import logistic_loss
@@ -69,3 +73,17 @@ def test_matrix_free_agrees_with_dense(dataset):
     assert free.success and free.certificate.order == 3
     np.testing.assert_allclose(free.x, dense.x, atol=1e-5)
     assert free.certificate.min_eigenvalue == pytest.approx(0.3029, abs=1e-4)
+
+
+def test_a_network_needs_little_more_gradients_than_lbfgs():
+    """A metric that followed the weights' sizes would need three times as many."""
+    images, labels = digits.load_digits(return_X_y=True)
+    start, unravel = ravel_pytree(digits.initial("random", 0))
+
+    def fun(x):
+        return digits.loss(unravel(x), images / 16, labels)
+
+    peer = scipy.optimize.minimize(
+        jax.jit(jax.value_and_grad(fun)), start, jac=True, method="L-BFGS-B", options={"maxfun": 66}
+    )
+    assert minimize(fun, start, max_gradients=100).fun <= peer.fun

@@ -10,7 +10,7 @@ from ahom_jax.core.objective import Operator, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Search, Spectrum, Work
 from ahom_jax.method import precision
-from ahom_jax.method.problem import Origin, Problem
+from ahom_jax.method.problem import MANY, Origin, Problem
 from ahom_jax.method.tally import Tally
 
 _LEAK = 100
@@ -118,6 +118,9 @@ def metric(
     )
     level = jnp.sqrt(jnp.where(point.value == 0, 1, abs(point.value)))
     least = jnp.sqrt(problem.eps * abs(point.value))
+    if not problem.curvature.complete:
+        # Many variables share a step. Units that followed their sizes would slow L-BFGS threefold.
+        reach /= max(1.0, point.x.size / MANY) ** 0.5
 
     def unit(d: Array, size: Array, g: Array) -> Array:
         sloped = jnp.maximum(jnp.sqrt(abs(g)) / jnp.sqrt(size), problem.eps**0.5 * level / size)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from functools import partial
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from ahom_jax.core.box import Region
 from ahom_jax.core.control import vary, varying_axes
 from ahom_jax.core.vector import Vector
 
+T = TypeVar("T")
 Operator = Callable[[Vector], Vector]
 Bilinear = Callable[[Vector, Vector], Vector]
 Mode = Literal["mixed", "reverse", "forward"]
@@ -78,14 +80,14 @@ class Derivatives:
             return grad, value
 
         def partials(which: int, block: Array) -> Array:
-            def partial(index: Array) -> Array:
+            def along_axis(index: Array) -> Array:
                 tangent = list(x.zeros().blocks)
                 unit = jax.nn.one_hot(index, block.size, dtype=x.dtype)
                 tangent[which] = tangent[which] + unit.reshape(block.shape)
                 tangents = (Vector(tuple(tangent)),)
                 return jax.jvp(lambda y: self.evaluate(y, operands), (x,), tangents)[1]
 
-            flat = jax.lax.map(partial, jnp.arange(block.size), batch_size=_FORWARD_BATCH)
+            flat = jax.lax.map(along_axis, jnp.arange(block.size), batch_size=_FORWARD_BATCH)
             return flat.reshape(block.shape)
 
         grad = Vector(tuple(partials(*item) for item in enumerate(x.blocks)))
@@ -106,10 +108,10 @@ class Objective:
         return self.derivatives.autodiff.second
 
     def value(self, x: Vector) -> Array:
-        return self.derivatives.evaluate(x, self.operands)
+        return _apart(lambda x: self.derivatives.evaluate(x, self.operands), x)
 
     def at(self, x: Vector) -> Point:
-        grad, value = self._gradient(x)
+        grad, value = _apart(self._gradient, x)
         return Point(x, value, self.region.tamed(x, grad))
 
     def linearize(self, x: Vector, size: Vector | None = None) -> tuple[Point, Operator]:
@@ -126,13 +128,15 @@ class Objective:
         else:
             grad, hessian, value = jax.linearize(self._gradient, x, has_aux=True)
         point = Point(x, value, self.region.tamed(x, grad))
-        return point, lambda v: hessian(vary(v, varying_axes(x)))
+        return point, lambda v: _apart(hessian, vary(v, varying_axes(x)))
 
     def third(self, x: Vector) -> Bilinear:
         """(u, v) -> T(u, v, .) at x. It is NaN where JAX cannot derive it."""
 
+        third = partial(self.derivatives.third, operands=self.operands)
+
         def product(u: Vector, v: Vector) -> Vector:
-            return self.derivatives.third(x, *vary((u, v), varying_axes(x)), self.operands)
+            return _apart(third, x, *vary((u, v), varying_axes(x)))
 
         try:
             if self.exact:
@@ -169,3 +173,9 @@ class Objective:
             return (ends.row(0) - ends.row(1)) * (length / 2)
 
         return product
+
+
+def _apart(fn: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)`, fused with nothing around it. Its kernels are then the same wherever it is
+    called, and XLA compiles them once."""
+    return jax.lax.optimization_barrier(fn(*jax.lax.optimization_barrier(args)))

@@ -89,14 +89,11 @@ def examine(
         k, here = findings.next_ray, place._replace(noise=findings.noise)
         ray = rays.ray(problem, origin, here, k, problem.seed(tally.steps, 6))
         shrinks = k == rays.SHRUNK
-        stationary = is_level(problem, here, findings) | problem.absolute
-        wanted = jnp.where(
-            shrinks,
-            may_move & (ran_off | _may_be_saturated(origin, point)),
-            (k < rays.OUTWARD) | stationary,
-        )
+        wanted = ~shrinks | may_move & (ran_off | _may_be_saturated(origin, point))
         budget = jnp.where(wanted, tally.gradients_left(problem), 0)
-        foot = point._replace(value=jnp.where(shrinks, origin.value, point.value))
+        # Once x has run off, the lowest point of that ray is worth a try even if it is above x0.
+        bar = jnp.where(ran_off, -precision.lowest(point.value), origin.value)
+        foot = point._replace(value=jnp.where(shrinks, bar, point.value))
         climbed = climb(problem, foot, model, ray, findings.noise, budget)
 
         low, fell = climbed.low, climbed.fell & ~shrinks

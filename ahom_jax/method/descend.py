@@ -14,6 +14,7 @@ from ahom_jax.method.model import Model
 from ahom_jax.method.problem import MANY, Origin, Problem
 from ahom_jax.method.step import Course, is_fresh, survey, take_step
 from ahom_jax.method.tally import Tally
+from ahom_jax.method.walk import REFUTED
 
 TIED = -1
 """A descent that has drawn level with the best point has found it again, or a copy of it."""
@@ -70,6 +71,9 @@ def descend(problem: Problem, origin: Origin, start: Descent, race: Race) -> Des
         walked, course, tally = take_step(
             problem, origin, course, model, tally.plus(work), ahead, ended | settled, guessed
         )
+        if guessed is not False:  # moves made on a wrong guess would often choose a worse valley
+            undone = last.course, last.tally._replace(counts=tally.counts)
+            course, tally = select(walked.left == REFUTED, undone, (course, tally))
         course = select(ended, course._replace(idle=last.course.idle), course)
         lower, level = race(course.point, walked.noise)
         overtook = ~ahead & lower

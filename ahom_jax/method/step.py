@@ -92,7 +92,11 @@ def take_step(
     ceiling = jnp.where(ahead & origin.is_start, origin.value, jnp.inf)
     tally = tally.plus(work, stepped=ahead & ~stays)
     reach = jnp.maximum(step.length, reach) if sarp.is_fitted(problem) else step.length
-    walked = walk(problem, point, model, step, secant, reach, budget, ceiling, tally, ahead)
+    # Matrix-free, a guess serves to leave a wall, which it does whether or not it fits.
+    on_probation = problem.curvature.complete and guessed
+    walked = walk(
+        problem, point, model, step, secant, reach, budget, ceiling, tally, ahead, on_probation
+    )
 
     progress = _is_progress(problem, point, model, walked)
     afresh, move = ~progress & options.fit_sigma, walked.heading(step)

@@ -4,7 +4,7 @@ They share one loop, so a gradient costs one test of a loop condition, and `vmap
 for each other's line searches.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,6 +20,10 @@ from ahom_jax.method.tally import Tally
 
 ARRIVED = -2
 """The secant memory sees nothing left to gain."""
+REFUTED = -3
+"""The first trials have shown that a model on probation does not fit."""
+_PROBATION = 2
+"""One trial checks the scale of a guessed Hessian along g, and one that it serves across g too."""
 _ARMIJO = 1e-4
 _WILD = -10
 """A trial that rose by this many times the predicted fall says nothing about the point it left."""
@@ -37,7 +41,7 @@ class Walk(NamedTuple):
         reach: The longest move allowed, in the metric.
         noise: The largest error seen in f.
         moved: Whether a trial was accepted.
-        left: The trials still allowed, or `ARRIVED`.
+        left: The trials still allowed, or `ARRIVED` or `REFUTED`.
         misses: The trials since one made progress.
         tally: With the gradients counted.
     """
@@ -58,7 +62,7 @@ class Walk(NamedTuple):
 
 def walk(
     problem: Problem, point: Point, model: Model, step: sarp.Step, secant: Secant, reach: Array,
-    budget: Array, ceiling: Array, tally: Tally, counted: Array,
+    budget: Array, ceiling: Array, tally: Tally, counted: Array, on_probation: Any = False,
 ) -> Walk:  # fmt: skip
     """Try `step`, then follow `secant` while f falls, for `budget` trials after the first accepted.
 
@@ -69,6 +73,7 @@ def walk(
     # A step from within tolerance is in a flat valley, which needs a lower target.
     slope = problem.slope(point).norm()
     enough = jnp.where(slope <= problem.tol[0], slope / 100, problem.tol[0])
+    spent_before = tally.counts.gradients
 
     def attempt(last: Walk) -> Walk:
         here, move = last.point, last.heading(step)
@@ -114,6 +119,10 @@ def walk(
             left = jnp.where(moved & (problem.slope(end).norm() <= enough), -1, left)
         left = jnp.where(moved & spent, ARRIVED, left)
         left = jnp.where(~moved & (not options.fit_sigma), -1, left)
+        if on_probation is not False:
+            fits = accepted & (problem.slope(trial).norm() < problem.slope(here).norm())
+            early = last.tally.counts.gradients < spent_before + _PROBATION
+            left = jnp.where(on_probation & early & ~fits, REFUTED, left)
         tally = last.tally.plus(Work(1, 1)).recorded(
             problem, end, step.sigma, counted & accepted, True
         )

@@ -31,6 +31,17 @@ def test_from_zero(dataset, name):
     assert counts.hessians <= 4 and counts.gradients <= 2.5 * (n + 32) and counts.products <= 30
 
 
+@pytest.mark.parametrize("name", ["sonar_scale", "svmguide3"])
+def test_a_wrong_first_guess_does_not_choose_the_valley(dataset, name):
+    """These have several minima below the paper's. SciPy's trust region finds a low one."""
+    data = dataset(name)
+    x0, hessian = np.zeros(data[0].shape[1]), jax.jit(jax.hessian(logistic_loss))
+    peer = scipy.optimize.minimize(
+        oracles.logistic, x0, data, "trust-exact", jac=True, hess=lambda *a: np.array(hessian(*a))
+    )
+    assert minimize(logistic_loss, x0, data, tol=1e-6).fun <= peer.fun + 1e-6
+
+
 def test_nine_in_ten_saturated_starts_reach_the_papers_value(dataset):
     reached = []
     for name in SETS:

@@ -51,6 +51,19 @@ def test_a_stiff_variable_does_not_spoil_its_neighbours_unit(solve):
         assert result.success and result.fun < 1e-4, (span, offset)
 
 
+def test_a_first_step_that_is_undone_is_not_counted():
+    """No multiple of the identity fits this Hessian, so the only step must use the true one."""
+    units = np.logspace(-3, 3, 20)
+
+    def fun(x):
+        return jnp.sum((units * x - 1) ** 2)
+
+    result = minimize(fun, np.zeros(20), max_steps=1, history=True)
+    assert result.steps == 1 and result.fun < 20
+    assert result.counts.hessians == 2  # one for the step, and one for the certificate
+    np.testing.assert_allclose(result.history.fun, [20, result.fun])
+
+
 def test_an_exact_answer_is_a_success():
     t, y = 1.7e9 + 3e7 * U, 2 + 5 * U + 0.1 * np.random.default_rng(0).normal(size=20)
     result = minimize(padded, np.zeros(2), (line, 2, t, y))

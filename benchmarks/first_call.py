@@ -1,5 +1,6 @@
 """Seconds to the first answer, each in a fresh process, and then the time of a warm call."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,18 +10,35 @@ import jax
 import jax.numpy as jnp
 import networks
 import numpy as np
+import optax
 import peers
 
-from ahom_jax import minimize
+from ahom_jax import ahom, minimize
 from ahom_jax.problems import logistic_loss
 
-METHODS = ["AHOM", "AHOM under jit", "optax.lbfgs", "Optimistix BFGS"]
+STEPS = {"a step of ahom()": ahom, "a step of optax.lbfgs": optax.lbfgs}
+METHODS = ["AHOM", "AHOM under jit", "AHOM with bounds", "optax.lbfgs", *STEPS, "Optimistix BFGS"]
 NETWORK_GRADIENTS = 20
 """Training the network takes far longer than compiling, so its budget is small."""
 
 
 def rosenbrock(x: jax.Array) -> jax.Array:
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def training_step(fun: Callable[..., Any], optimizer: Any) -> Callable[..., Any]:
+    """Optax's documented step, jitted."""
+
+    @jax.jit
+    def step(x: Any, state: Any, args: tuple) -> tuple[Any, Any]:
+        def loss(x: Any) -> jax.Array:
+            return fun(x, *args)
+
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return optax.apply_updates(x, updates), state
+
+    return lambda x0, args: step(x0, optimizer.init(x0), args)
 
 
 def measure(folder: Path, problem: str, method: str) -> tuple[float, float]:
@@ -32,11 +50,14 @@ def measure(folder: Path, problem: str, method: str) -> tuple[float, float]:
     else:
         fun, (x0, args) = logistic_loss, common.load(folder, problem)
 
-    def ahom(x0: Any, args: tuple) -> Any:
-        return minimize(fun, x0, args, max_gradients=budget)
+    def solve(x0: Any, args: tuple) -> Any:
+        bounds = (-100, 100) if method == "AHOM with bounds" else None
+        return minimize(fun, x0, args, bounds=bounds, max_gradients=budget)
 
-    if method.startswith("AHOM"):
-        call = partial(ahom if method == "AHOM" else jax.jit(ahom), x0, args)
+    if method in STEPS:
+        call = partial(training_step(fun, STEPS[method]()), x0, args)
+    elif method.startswith("AHOM"):
+        call = partial(solve if method == "AHOM" else jax.jit(solve), x0, args)
     else:
         call = partial(peers.METHODS[method](fun, common.TOL), x0, args, budget)
     jax.jit(jnp.linalg.eigh)(jnp.eye(3))  # no method pays for starting the backend

@@ -56,6 +56,11 @@ def test_replaces_lbfgs_in_the_documented_loop_under_scan(options, x64):
     np.testing.assert_allclose(stored, true, rtol=1e-3, atol=1e-8)
 
 
+def test_numpy_parameters_take_the_default_precision_without_a_warning(float32):
+    state = ahom().init({"w": np.zeros(2), "b": 0.0})
+    assert state.grad["w"].dtype == state.grad["b"].dtype == np.float32
+
+
 def test_leaves_a_zero_network_where_lbfgs_stays():
     model = linear_network()
 

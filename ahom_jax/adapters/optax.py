@@ -101,7 +101,8 @@ def ahom(
             np.array(np.nan if jax.debug_infs.value else np.inf, carry.memory.sigma.dtype)
         )
         grad = jax.tree.map(
-            lambda p: jnp.zeros_like(p, getattr(p, "dtype", jnp.result_type(float))), params
+            lambda p: jnp.zeros_like(p, jnp.result_type(p if hasattr(p, "dtype") else float)),
+            params,
         )
         return _state(jnp.int32(0), unknown, grad, carry)
 

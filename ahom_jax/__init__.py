@@ -1,5 +1,6 @@
 """A JAX optimiser that does not stop at saddle points, not even degenerate ones."""
 
+from ahom_jax.adapters.migration import migrate
 from ahom_jax.adapters.minibatch import minibatch
 from ahom_jax.adapters.optax import ahom
 from ahom_jax.adapters.scipy import scipy_method
@@ -17,6 +18,7 @@ __all__ = [
     "ahom",
     "certify",
     "covariance",
+    "migrate",
     "minibatch",
     "minimize",
     "scipy_method",

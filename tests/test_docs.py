@@ -9,6 +9,7 @@ import nbclient
 import nbformat
 import pytest
 
+import ahom_jax.adapters.migration
 import ahom_jax.adapters.minibatch
 import ahom_jax.adapters.optax
 import ahom_jax.solve
@@ -31,7 +32,13 @@ def test_python_blocks_run_in_order(page, float32):
 
 @pytest.mark.parametrize(
     "module",
-    [ahom_jax.solve, ahom_jax.uncertainty, ahom_jax.adapters.optax, ahom_jax.adapters.minibatch],
+    [
+        ahom_jax.solve,
+        ahom_jax.uncertainty,
+        ahom_jax.adapters.optax,
+        ahom_jax.adapters.minibatch,
+        ahom_jax.adapters.migration,
+    ],
 )
 def test_docstring_examples(module, float32):
     failed, attempted = doctest.testmod(module)

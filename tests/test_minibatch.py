@@ -1,86 +1,23 @@
-"""`minibatch`, in the loops and wrappers that Adam is used in."""
+"""The direction and the length of `minibatch`, on one device and on several."""
 
 import os
 import subprocess
 import sys
-from functools import cache, partial
-from pathlib import Path
+from functools import partial
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
 import scipy.linalg
-import training_tasks
-from flax import nnx
+from regression_batches import NOISE, PLAIN, batches, is_fitted, loss, start, step, train
 
 from ahom_jax import minibatch
 from ahom_jax.stochastic.direction import blank, direction
 
 pytestmark = pytest.mark.usefixtures("float32")
-NOISE = 0.01
-"""The variance of the targets about a linear model, and so the least expected loss."""
-
-
-def batches(count, size=32):
-    rng = np.random.default_rng(0)
-    mixing, truth = np.eye(6) + 0.3 * rng.normal(size=(6, 6)), rng.normal(size=(6, 3))
-    x = rng.normal(size=(count, size, 6)) @ mixing
-    return np.float32(x), np.float32(x @ truth + 1 + NOISE**0.5 * rng.normal(size=(count, size, 3)))
-
-
-def start(dtype="float32"):
-    return {"w": jnp.full((6, 3), 0.1, dtype), "b": jnp.zeros(3, dtype)}
-
-
-def loss(params, batch, weight=1.0):
-    return weight * jnp.mean((batch[0] @ params["w"] + params["b"] - batch[1]) ** 2)
-
-
-def step(optimizer, carry, extra, fun=loss):
-    params, state = carry
-    grads = jax.grad(fun)(params, **extra)
-    updates, state = optimizer.update(grads, state, params, value_fn=fun, **extra)
-    return optax.apply_updates(params, updates), state
-
-
-@cache
-def scanned(optimizer, fun):
-    return jax.jit(partial(jax.lax.scan, lambda c, e: (step(optimizer, c, e, fun), None)))
-
-
-PLAIN = minibatch()
-
-
-def train(optimizer=PLAIN, steps=600, params=None, weights=1.0, fun=loss, data=None):
-    params = start() if params is None else params
-    extras = {"batch": data or batches(steps), "weight": np.float32(weights * np.ones(steps))}
-    return scanned(optimizer, fun)((params, optimizer.init(params)), extras)[0]
-
-
-def is_fitted(params):
-    return loss(params, batches(100)) < 1.25 * NOISE
-
-
-@pytest.mark.parametrize("name", ["classifier", "autoencoder"])
-def test_it_beats_adam_at_the_best_of_five_rates(name):
-    task = training_tasks.TUNED[name](None)
-    rows = np.random.default_rng(1).integers(len(task.train[0]), size=(300, 32))
-
-    def final(optimizer):
-        carry, extras = (
-            (task.start(1), optimizer.init(task.start(1))),
-            {"batch": [a[rows] for a in task.train]},
-        )
-        optimizer = optax.with_extra_args_support(optimizer)
-        return task.loss(scanned(optimizer, task.loss)(carry, extras)[0][0], task.held_out)
-
-    assert (
-        final(PLAIN) < jax.vmap(lambda rate: final(optax.adam(rate)))(jnp.array(task.rates)).min()
-    )
 
 
 def test_the_scale_of_the_loss_changes_only_rounding():
@@ -106,32 +43,21 @@ def test_the_direction_matches_dense_algebra():
     grads = np.float32(np.random.default_rng(0).normal(size=(4, 70, 5)))
     grads /= np.linalg.norm(grads, axis=(1, 2), keepdims=True)
     metric, mean, square, left, right = blank(grads[0]), 0, 0, 0, 0
-    for g in grads:
-        way, _, metric = direction(3 * g, metric)
-        mean, square = 0.9 * mean + 0.1 * g, 0.97 * square + 0.03 * g**2
+    for t, g in enumerate(grads):
+        way, reading, metric = direction(3 * g, metric)
+        square += 3 / (3 + t) * (g**2 - square)
         h = g / np.sqrt(square)
-        left, right = 0.96 * left + h @ h.T, 0.96 * right + h.T @ h
+        slope, mean = -np.sum(h * mean), 0.9 * mean + 0.1 * g
+        left, right = 0.94 * left + h @ h.T, 0.94 * right + h.T @ h
+    np.testing.assert_allclose([reading.slope, reading.power], [slope, np.sum(h * g)], rtol=1e-3)
 
     def root(factor):
-        damped = factor / np.mean(np.diag(factor)) + (0.1 + 1 / 4) * np.eye(len(factor))
+        damped = factor / np.mean(np.diag(factor)) + (0.15 + 1 / 4) * np.eye(len(factor))
         return np.linalg.inv(scipy.linalg.sqrtm(damped))
 
     left = scipy.linalg.block_diag(root(left[:35, :35]), root(left[35:, 35:]))
     expected = -left @ ((0.9 * mean + 0.1 * g) / np.sqrt(square)) @ root(right)
-    np.testing.assert_allclose(way, 0.23 * expected / np.mean(expected**2) ** 0.5, atol=1e-4)
-
-
-WRAPPED = {
-    "clipping": optax.chain(optax.clip_by_global_norm(1e-3), PLAIN),
-    "MultiSteps": optax.MultiSteps(PLAIN, 4),
-    "apply_if_finite": optax.apply_if_finite(PLAIN, 3),
-    "inject_hyperparams": optax.inject_hyperparams(minibatch)(scale=0.5, weight_decay=1e-6),
-}
-
-
-@pytest.mark.parametrize("name", WRAPPED)
-def test_wrappers(name):
-    assert is_fitted(train(WRAPPED[name], 2000)[0])
+    np.testing.assert_allclose(way, expected, atol=1e-4)
 
 
 def test_the_incoming_gradients_are_read():
@@ -139,7 +65,7 @@ def test_the_incoming_gradients_are_read():
     params, _ = train(frozen)
     assert not params["b"].any() and loss(params, batches(100)) < 1.05  # the offset is 1
     x = jnp.zeros(2)
-    updates, _ = PLAIN.update(jnp.array([1.0, -1]), PLAIN.init(x), x, value_fn=lambda x: x @ x)
+    updates, _ = PLAIN.update(jnp.array([1.0, -1]), PLAIN.init(x), x)
     assert updates[0] == -updates[1] < 0
 
 
@@ -149,15 +75,53 @@ def test_scale_multiplies_the_length_and_weight_decay_is_decoupled():
     grads = jax.grad(loss)(params, batch)
 
     def update(**settings):
-        return minibatch(**settings).update(grads, state, params, value_fn=loss, batch=batch)
+        return minibatch(**settings).update(grads, state, params)
 
     (plain, after), (decayed, same) = update(), update(weight_decay=0.5)
     chex.assert_trees_all_equal(after, same)
     shares = jax.tree.map(lambda a, b, p: (a - b) / p, plain, decayed, params)
-    rate = optax.tree.norm(plain) / (0.23 * 21**0.5)
-    np.testing.assert_allclose(jax.flatten_util.ravel_pytree(shares)[0], 0.5 * rate, rtol=1e-3)
-    scheduled, _ = update(scale=lambda count: count / 2400)
-    chex.assert_trees_all_close(scheduled, optax.tree.scale(0.25, plain), rtol=1e-6)
+    flat = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(shares)])
+    np.testing.assert_allclose(flat, 0.5 * after.pace.length, rtol=1e-3)
+    scheduled, later = update(scale=lambda count: count / 2400)
+    expected = optax.tree.scale(0.25 * later.pace.length / after.pace.length, plain)
+    chex.assert_trees_all_close(scheduled, expected, rtol=1e-6)
+    np.testing.assert_allclose(later.pace.length, after.pace.length, rtol=0.05)
+
+
+def test_the_length_does_not_undo_a_scale():
+    """The mean length, times the scale, at several stages of a run."""
+
+    @jax.jit
+    def lengths(scale):
+        optimizer = minibatch(scale=scale)
+
+        def advance(carry, batch):
+            carry = step(optimizer, carry, {"batch": batch})
+            return carry, scale * carry[1].pace.length
+
+        found = jax.lax.scan(advance, (start(), optimizer.init(start())), batches(2000))[1]
+        return found.reshape(4, -1).mean(axis=1)
+
+    ratios = lengths(0.1) / lengths(1.0)
+    assert np.all((ratios > 0.1 / 3) & (ratios < 0.1 * 3)), ratios
+
+
+@pytest.mark.parametrize("unit", [1e-3, 100])
+def test_weights_of_any_size_are_found(unit):
+    def fun(params, batch, weight):
+        return loss(optax.tree.scale(1 / unit, params), batch)
+
+    zeros = optax.tree.zeros_like(start())
+    assert is_fitted(optax.tree.scale(1 / unit, train(steps=2000, params=zeros, fun=fun)[0]))
+
+
+def test_batches_that_cancel_do_not_sink_the_length():
+    """Two batches in turn look like an overshoot at any length, until the data change."""
+    x, y = (np.concatenate([a] * 500) for a in batches(2))
+    _, state = train(steps=1000, data=(x, y))
+    y[800:] += 1
+    params, _ = train(steps=1000, data=(x, y))
+    assert state.pace.length > 1e-4 and loss(params, (x[-2:], y[-2:])) < 2 * NOISE
 
 
 def test_a_fitted_model_is_not_wrecked_by_the_first_steps():
@@ -182,77 +146,32 @@ def test_leaves_of_every_kind_keep_their_dtype():
 def test_a_long_side_stays_diagonal():
     table = jax.ShapeDtypeStruct((50_000, 128), "float32")
     state = jax.eval_shape(PLAIN.init, table)
-    assert optax.tree.size(state) - 2 * table.size <= 128 * 128 + 7
-
-
-def test_nnx_with_dropout_batch_statistics_a_convolution_and_an_embedding():
-    rngs, rng = nnx.Rngs(0), np.random.default_rng(0)
-    model = nnx.Sequential(
-        nnx.Embed(5000, 8, rngs=rngs), nnx.Conv(8, 16, (3,), rngs=rngs),
-        nnx.BatchNorm(16, rngs=rngs), nnx.relu, nnx.Dropout(0.1, rngs=rngs),
-        nnx.Linear(16, 4, rngs=rngs),
-    )  # fmt: skip
-    optimizer = nnx.Optimizer(model, PLAIN, wrt=nnx.Param)
-
-    @nnx.jit
-    def train_step(model, optimizer, tokens):
-        graph, params, rest = nnx.split(model, nnx.Param, ...)
-
-        def fun(params):
-            copy = nnx.merge(graph, params, rest, copy=True)
-            errors = optax.softmax_cross_entropy_with_integer_labels(copy(tokens), tokens % 4)
-            return errors.mean(), nnx.state(copy, nnx.Not(nnx.Param))
-
-        (value, after), grads = jax.value_and_grad(fun, has_aux=True)(params)
-        optimizer.update(model, grads, value_fn=fun)
-        nnx.update(model, after)
-        return value
-
-    values = [
-        train_step(model, optimizer, tokens) for tokens in 25 * rng.integers(200, size=(200, 16, 6))
-    ]
-    assert np.mean(values[-20:]) < 0.05 < 1 < values[0]
+    assert optax.tree.size(state) - 2 * table.size <= 128 * 128 + 8
 
 
 def test_misuse_shows_the_way():
-    params, batch = start(), jax.tree.map(lambda a: a[0], batches(1))
-    state, fun = PLAIN.init(params), partial(loss, batch=batch)
-    with pytest.raises(TypeError, match="value_fn=loss"):
-        PLAIN.update(params, state, params)
-    with pytest.raises(TypeError, match="real scalar"):
-        PLAIN.update(params, state, params, value_fn=lambda p: p["b"])
     with pytest.raises(ValueError, match="scale"):
         minibatch(scale=-1.0)
-    masked = optax.masked(PLAIN, {"w": True, "b": False})
-    with pytest.raises(TypeError, match=r"optax\.freeze"):
-        masked.update(params, masked.init(params), params, value_fn=fun)
-    future, update = state._replace(version=jnp.int32(99)), partial(PLAIN.update, value_fn=fun)
-    with pytest.raises(ValueError, match="format 99"):
-        update(params, future, params)
-    updates, after = jax.jit(update)(params, future, params)
-    assert optax.tree.norm(updates) == 0 and after.version == 99
+    with pytest.raises(ValueError, match=r"update\(grads, state, params\)"):
+        minibatch(weight_decay=0.1).update(start(), PLAIN.init(start()))
 
 
-def test_a_resumed_run_matches_an_unbroken_one(tmp_path):
-    extras = {"batch": batches(100), "weight": np.ones(100, "float32")}
-    first, second = (jax.tree.map(lambda a, k=k: a[k : k + 50], extras) for k in (0, 50))
-    run, fresh = scanned(PLAIN, loss), (start(), PLAIN.init(start()))
-    live = run(fresh, first)[0]
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "saved", live)
-        checkpointer.wait_until_finished()
-        restored = checkpointer.restore(tmp_path / "saved", fresh)
-    chex.assert_trees_all_equal(run(restored, second)[0], run(live, second)[0])
+def test_a_lane_decomposes_only_when_a_run_of_its_own_would(monkeypatch):
+    """Under `vmap` a `cond` would decompose in every step."""
+    calls, eigh = [], jnp.linalg.eigh
 
+    def counted(matrix):
+        jax.debug.callback(lambda: calls.append(1))
+        return eigh(matrix)
 
-def test_a_state_stored_in_format_1_opens_and_continues():
-    """It was stored after 50 steps."""
-    fresh, tree = jax.tree.flatten_with_path((start(), PLAIN.init(start())))
-    with np.load(Path(__file__).with_name("minibatch_state_v1.npz")) as stored:
-        assert list(stored) == [jax.tree_util.keystr(path) for path, _ in fresh]
-        carry = tree.unflatten(stored.values())
-    params, state = scanned(PLAIN, loss)(carry, {"batch": batches(550)})[0]
-    assert is_fitted(params) and state.count == 600
+    monkeypatch.setattr(jnp.linalg, "eigh", counted)
+    params = {"w": jnp.ones((5, 4))}  # a shape of its own, so that no trace is reused
+    carry = jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), (params, PLAIN.init(params)))
+    advance = jax.jit(jax.vmap(partial(step, PLAIN, extra={}, fun=lambda p: jnp.sum(p["w"] ** 2))))
+    for _ in range(31):
+        carry = jax.block_until_ready(advance(carry))
+    jax.effects_barrier()
+    assert len(calls) == 2 * 5  # two sides, at steps 1, 2, 4, 8 and 16
 
 
 def test_it_lowers_for_accelerators_with_no_host_callback():
@@ -270,7 +189,7 @@ def replicated_run(shard, carry, data):
             if shard
             else jax.lax.pmean(jax.grad(fun)(carry[0]), "i")
         )
-        updates, state = PLAIN.update(grads, carry[1], carry[0], value_fn=fun)
+        updates, state = PLAIN.update(grads, carry[1], carry[0])
         return (optax.apply_updates(carry[0], updates), state), None
 
     return jax.lax.scan(averaged, carry, data)[0][0]
@@ -296,8 +215,7 @@ def test_lanes_that_share_gradients_share_a_length_and_others_do_not():
 
 def test_on_four_devices():
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
-    folders = str(Path(training_tasks.__file__).parent)
-    env = os.environ | {"XLA_FLAGS": flags, "PYTHONPATH": folders}
+    env = os.environ | {"XLA_FLAGS": flags}
     done = subprocess.run(
         [sys.executable, __file__], env=env, capture_output=True, text=True, timeout=600
     )

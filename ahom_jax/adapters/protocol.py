@@ -1,4 +1,4 @@
-"""What both Optax transformations ask of a call to `update`."""
+"""What the Optax transformations ask of a call to `update`."""
 
 import contextlib
 import inspect

@@ -1,1 +1,1 @@
-"""The parts of `minibatch`: a direction from the gradients, and a length from the loss."""
+"""The parts of `minibatch`: a direction and a length, both from the gradients alone."""

@@ -1,48 +1,53 @@
-"""The direction: momentum, in a metric that is learnt from the gradients.
+"""The direction: Nesterov's momentum, in a metric that is learnt from the gradients.
 
-Each entry is divided by its root mean square, as in Adam (Kingma and Ba, 2015). What correlation
-remains between the rows of a matrix, and between its columns, is then removed in blocks, as in
-Shampoo (Gupta, Koren and Singer, 2018) and SOAP (Vyas et al., 2024).
+Each entry is divided by its root mean square, as in Adam (Kingma and Ba, 2015), and each matrix is
+then whitened. Gradients are first divided by their usual norm, so the scale of the loss is of no
+account.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ahom_jax.core.control import vary, varying_axes
+from ahom_jax.stochastic import whitening
 
-BLOCK, LONGEST = 64, 4096
-"""The rows in a block, and the longest side that has any. Stored states depend on both."""
-_MEAN, _SQUARE, _NORM, _FACTOR = 0.9, 0.97, 0.97, 0.96
-"""The share of each running average that an update of it keeps."""
-_SAMPLE, _REFRESH = 4, 48
-"""The steps between updates of the correlations, and between their decompositions."""
-_DAMPING = 0.1
-"""Added to the eigenvalues of a correlation, so no direction is stretched more than threefold."""
-_OUTLIERS = 1e-3, 5
-"""The least and the most that one gradient counts for, beside the usual one."""
+_MOMENTUM = 0.9
+_NORM_RATE = 0.03
+"""The weight of each gradient in the usual norm."""
+_RECENCY, _LEAST_RATE = 3, 1e-3
+"""The mean squares look back over a third of the run, and at most as far as Adam's. A longer memory
+of the first, huge gradients stalls a variational fit."""
+_LARGEST = 5
+"""The most usual gradients that one counts for."""
+_MOST_TRUST = 1000
+"""The usual norm is at most this many times the latest, so one huge gradient is soon forgotten."""
 _NEGLIGIBLE = 1e-5
 """An entry below this share of a typical one is taken for rounding error, like Adam's epsilon."""
-_RMS = 0.23
-"""Of a direction. It is that of Adam's on noise, so a length here compares with Adam's rate."""
+_BIAS_SHARE = 0.35
+"""Beside matrices, vectors take steps this much shorter. A bias shifts every output at once, and
+at the full length a GAN's generator hops from one mode to the next."""
+_SPARSE_POWER, _MOST_SPARSE_BOOST = 0.35, 4
+"""A table whose rows are seldom seen takes longer steps, by this power of how seldom."""
+_LARGE_LEAF, _ROW_STRIDE = 2**15, 8
+"""From this many entries, only one row in so many counts toward a `Reading`."""
 
 
 class Metric(NamedTuple):
     """What the gradients have shown.
 
     Attributes:
-        count: The gradients that were finite and not zero.
-        norm: Their usual norm, by which each is divided. So the scale of the loss is of no account.
+        seen: The gradients that were finite and not zero.
+        norm: Their usual norm, by which each is divided.
         mean, square: Running averages of each entry and of its square, shaped like the parameters.
-        factors: The correlations of all blocks in one stack, so that one call decomposes them.
-        roots: Their damped inverse roots.
+        factors: The correlations of all blocks, in one stack.
+        roots: Their damped inverse square roots.
     """
 
-    count: Array  # type: ignore[assignment]
+    seen: Array
     norm: Array
     mean: Any
     square: Any
@@ -50,148 +55,120 @@ class Metric(NamedTuple):
     roots: Array
 
 
-class _Side(NamedTuple):
-    """An axis of a leaf that is seen as a matrix, and the place of its blocks in the stack."""
+class Reading(NamedTuple):
+    """What one gradient says about the length. Products are in Adam's metric.
 
-    axis: int
-    first: int
-    blocks: int
-    size: int
+    Attributes:
+        is_sound: Whether it was finite and not zero. If not, the direction is zero.
+        slope: That of the new batch's loss along the steps before it. Positive is an overshoot.
+        power: The gradient's product with itself.
+        growth: The factor by which it changed the usual norm.
+    """
 
-    def split(self, matrix: Array) -> Array:
-        """The matrix with this axis padded, and divided into (blocks, size)."""
-        pads, shape = [(0, 0), (0, 0)], list(matrix.shape)
-        pads[self.axis] = 0, self.blocks * self.size - shape[self.axis]
-        shape[self.axis : self.axis + 1] = self.blocks, self.size
-        return jnp.pad(matrix, pads).reshape(shape)
-
-    def correlation(self, matrix: Array) -> Array:
-        parts, pad = self.split(matrix), (0, BLOCK - self.size)
-        product = jnp.einsum(("kim,kjm->kij", "mki,mkj->kij")[self.axis], parts, parts)
-        return jnp.pad(product, [(0, 0), pad, pad])
-
-    def whitened(self, matrix: Array, roots: Array) -> Array:
-        own = roots[self.first : self.first + self.blocks, : self.size, : self.size]
-        (rows, columns), parts = matrix.shape, self.split(matrix)
-        if self.axis == 0:
-            return jnp.einsum("kij,kjm->kim", own, parts).reshape(-1, columns)[:rows]
-        return jnp.einsum("mkj,kji->mki", parts, own).reshape(rows, -1)[:, :columns]
-
-
-def _sides(leaves: list[Array]) -> list[list[_Side]]:
-    """A kernel's leading axes count as one. Vectors have no blocks: there they add only noise."""
-    found, first = [], 0
-    for leaf in leaves:
-        shape, sides = (math.prod(leaf.shape[:-1]), *leaf.shape[-1:]), []
-        for axis, length in enumerate(shape):
-            if min(shape) > 1 and length <= LONGEST and not jnp.iscomplexobj(leaf):
-                blocks = -(-length // BLOCK)
-                sides.append(_Side(axis, first, blocks, -(-length // blocks)))
-                first += blocks
-        found.append(sides)
-    return found
-
-
-def _matrix(leaf: Array) -> Array:
-    return leaf.reshape(-1, leaf.shape[-1]).astype(jnp.float32)
-
-
-def _squared(leaf: Array) -> Array:
-    return jnp.real(leaf * jnp.conj(leaf))
-
-
-def _norm(leaves: list[Array]) -> Array:
-    return jnp.sqrt(sum(jnp.sum(_squared(leaf)).astype(jnp.float32) for leaf in leaves))
+    is_sound: Array
+    slope: Array
+    power: Array
+    growth: Array
 
 
 def blank(params: Any) -> Metric:
     def zeros(leaf: Any) -> Array:
         dtype = jnp.asarray(leaf).dtype
-        return jnp.zeros_like(
-            leaf, dtype if dtype.kind in "fc" and dtype.itemsize > 2 else "float32"
-        )
+        is_wide = dtype.kind in "fc" and dtype.itemsize > 2
+        return jnp.zeros_like(leaf, dtype if is_wide else "float32")
 
     mean, square = jax.tree.map(zeros, params), jax.tree.map(lambda p: zeros(p).real, params)
-    count = sum(side.blocks for sides in _sides(jax.tree.leaves(mean)) for side in sides)
-    factors, roots = (jnp.zeros((count, BLOCK, BLOCK), jnp.float32) for _ in range(2))
+    factors, roots = (whitening.blank_stack(jax.tree.leaves(mean)) for _ in range(2))
     return Metric(jnp.int32(0), jnp.float32(0), mean, square, factors, roots)
 
 
-@jax.jit
-def direction(grads: Any, last: Metric) -> tuple[Any, Array, Metric]:
-    """The way down, the gradient's norm, and the metric that has learnt from it.
-
-    A gradient that is not finite counts as zero. The norm and the direction are then zero too.
-    """
+def direction(grads: Any, last: Metric) -> tuple[Any, Reading, Metric]:
+    """The way down, and what `grads` have taught. They have the structure and dtypes of `mean`."""
     tree: Any
-    means, tree = jax.tree.flatten(last.mean)
-    raw = [
-        jnp.zeros_like(m) if jnp.result_type(g) == jax.dtypes.float0 else jnp.asarray(g, m.dtype)
-        for g, m in zip(tree.flatten_up_to(grads), means, strict=True)
+    last_means, tree = jax.tree.flatten(last.mean)
+    raw = jax.tree.leaves(grads)
+    norm = jnp.sqrt(total(_dot(g, g) for g in raw))
+    is_sound = jnp.isfinite(norm) & (norm > 0)
+    seen = last.seen + is_sound.astype(jnp.int32)
+    divisor, usual, growth = _usual_norm(norm, is_sound, last)
+    scaled = [jnp.where(is_sound, g * (1 / divisor).astype(g.dtype), 0) for g in raw]
+
+    squares = _mean_squares(jax.tree.leaves(last.square), scaled, growth, is_sound, last.seen)
+    epsilon = _NEGLIGIBLE**2 / max(sum(g.size for g in raw), 1)
+    weights = [jax.lax.rsqrt(square + epsilon) for square in squares]
+    slope = -total(map(_estimated_dot, scaled, last_means, weights))
+    power = total(map(_estimated_dot, scaled, scaled, weights))
+    reading = Reading(is_sound, slope, power, growth)
+
+    sides, factors, roots = whitening.sides_of(raw), last.factors, last.roots
+    if any(sides):
+        factors = whitening.sampled(factors, scaled, weights, seen)
+        roots = whitening.refreshed(roots, factors, sides, seen)
+
+    means, moves = list(map(_with_momentum, last_means, scaled)), []
+    for g, mean, weight, own_sides in zip(scaled, means, weights, sides, strict=True):
+        ahead = _with_momentum(mean, g)  # Nesterov's look ahead
+        move = _shaped(ahead * weight.astype(g.dtype), _density(g), own_sides, roots)
+        if g.ndim < 2 and any(sides):
+            move *= _BIAS_SHARE
+        moves.append(jnp.where(is_sound, -move, 0))
+    metric = Metric(seen, usual, tree.unflatten(means), tree.unflatten(squares), factors, roots)
+    return tree.unflatten(moves), reading, metric
+
+
+def total(terms: Iterable[Array]) -> Array:
+    return sum((term.astype(jnp.float32) for term in terms), jnp.float32(0))
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.sum(jnp.real(a * jnp.conj(b)))
+
+
+def _estimated_dot(a: Array, b: Array, weight: Array) -> Array:
+    """In Adam's metric. A large leaf has rows to spare, and reading all would slow a step."""
+    stride = math.gcd(len(a), _ROW_STRIDE) if a.size >= _LARGE_LEAF else 1
+    if stride > 1:
+        a, b, weight = (leaf.reshape(-1, stride, *leaf.shape[1:])[:, 0] for leaf in (a, b, weight))
+    return stride * _dot(a * weight.astype(a.dtype), b)
+
+
+def _with_momentum(mean: Array, grad: Array) -> Array:
+    return _MOMENTUM * mean + (1 - _MOMENTUM) * grad
+
+
+def _usual_norm(norm: Array, is_sound: Array, last: Metric) -> tuple[Array, Array, Array]:
+    """What to divide this gradient by, the new usual norm, and the factor by which that grew."""
+    # The first few gradients are no guide to the others, so trust in them grows gradually.
+    trust = jnp.minimum(last.seen.astype(norm.dtype) ** 2, _MOST_TRUST)
+    usual = jnp.where(last.seen > 0, jnp.minimum(last.norm, norm * trust), norm)
+    divisor = jnp.maximum(usual, norm / _LARGEST)
+    growth = jnp.where(is_sound, 1 + _NORM_RATE * (norm / divisor - 1), 1)
+    return divisor, jnp.where(is_sound, usual * growth, last.norm), growth
+
+
+def _mean_squares(
+    squares: list[Array], scaled: list[Array], growth: Array, is_sound: Array, seen: Array
+) -> list[Array]:
+    """As gradients die away, Adam's steps shrink in proportion, and steps of a fixed size would
+    make a classifier ever more sure of itself. Dividing by `growth` goes half way to Adam's."""
+    rate = jnp.maximum(_RECENCY / (_RECENCY + seen.astype(jnp.float32)), _LEAST_RATE)
+    rate = jnp.where(is_sound, rate, 0)
+    kept = (1 - rate) / growth
+    return [
+        kept.astype(square.dtype) * square + rate.astype(square.dtype) * jnp.real(g * jnp.conj(g))
+        for square, g in zip(squares, scaled, strict=True)
     ]
-    norm = _norm(raw)
-    sound = jnp.isfinite(norm) & (norm > 0)
-    usual = jnp.minimum(jnp.where(last.count > 0, last.norm, norm), norm / _OUTLIERS[0])
-    divisor = jnp.maximum(usual, norm / _OUTLIERS[1])
-    usual = jnp.where(sound, usual * (_NORM + (1 - _NORM) * norm / divisor), last.norm)
-    count = last.count + sound.astype(jnp.int32)
-
-    gs = [jnp.where(sound, g / divisor.astype(g.dtype), 0) for g in raw]
-    means = [_MEAN * m + (1 - _MEAN) * g for m, g in zip(means, gs, strict=True)]
-    squares = jax.tree.leaves(last.square)
-    squares = [_SQUARE * v + (1 - _SQUARE) * _squared(g) for v, g in zip(squares, gs, strict=True)]
-    size, sides = sum(g.size for g in gs), _sides(gs)
-    weights = [jax.lax.rsqrt(v + _NEGLIGIBLE**2 / size) for v in squares]
-    factors, roots = _correlations(gs, weights, sides, count, last)
-
-    moves = []
-    for g, mean, weight, own in zip(gs, means, weights, sides, strict=True):
-        move = (_MEAN * mean + (1 - _MEAN) * g) * weight.astype(g.dtype)  # Nesterov's momentum
-        if own:
-            white = _matrix(move)
-            for side in own:
-                white = side.whitened(white, roots)
-            move = _resized([white], _norm([move]))[0].reshape(g.shape).astype(g.dtype)
-        moves.append(move)
-    # Where the loss tends to 0, one hard batch would otherwise make a very long step.
-    moves = _resized(moves, jnp.where(sound, jnp.float32(-_RMS * size**0.5), 0))
-    metric = Metric(count, usual, tree.unflatten(means), tree.unflatten(squares), factors, roots)
-    return tree.unflatten(moves), jnp.where(sound, norm, 0), metric
 
 
-def _resized(leaves: list[Array], norm: Array) -> list[Array]:
-    own = _norm(leaves)
-    return [leaf * jnp.where(own > 0, norm / own, 0).astype(leaf.dtype) for leaf in leaves]
+def _density(grad: Array) -> Array:
+    """The share of its entries that this batch has touched."""
+    return jnp.sum((grad != 0).astype(jnp.float32)) / max(grad.size, 1)
 
 
-def _correlations(
-    gs: list[Array], weights: list[Array], sides: list[list[_Side]], count: Array, last: Metric
-) -> tuple[Array, Array]:
-    """The factors and their roots. At first the roots are renewed at each power of two."""
-    if not any(sides):
-        return last.factors, last.roots
-    factors, roots = vary((last.factors, last.roots), varying_axes((count, last.factors)))
-    sizes = np.array([s.size for own in sides for s in own for _ in range(s.blocks)], "float32")
-
-    def sampled() -> Array:
-        rows = zip(gs, weights, sides, strict=True)
-        new = [side.correlation(_matrix(g * w)) for g, w, own in rows for side in own]
-        return _FACTOR * factors + jnp.concatenate(new)
-
-    def decomposed() -> Array:
-        mean = (jnp.trace(factors, axis1=1, axis2=2) / sizes)[:, None, None]
-        # Few samples leave most directions unseen, so early factors are damped more.
-        damping = (_DAMPING + 1 / jnp.maximum(count, 1).astype(jnp.float32)) * np.eye(
-            BLOCK, dtype="float32"
-        )
-        stack, eigh = jnp.where(mean > 0, factors / mean, 0) + damping[None], jnp.linalg.eigh
-        # On a CPU a batch waits for XLA's threads, which hangs if other devices hold them all.
-        values, axes = jax.lax.platform_dependent(
-            stack, cpu=lambda stack: jax.lax.map(eigh, stack), default=eigh
-        )
-        return (axes * jax.lax.rsqrt(jnp.maximum(values, _DAMPING))[:, None, :]) @ axes.mT
-
-    early = count < _REFRESH // 2
-    factors = jax.lax.cond(early | (count % _SAMPLE == 0), sampled, lambda: factors)
-    due = ((count & (count - 1)) == 0) & (count < 2 * _REFRESH) | (count % _REFRESH == 0)
-    return factors, jax.lax.cond(due, decomposed, lambda: roots)
+def _shaped(move: Array, density: Array, sides: list[whitening.Side], roots: Array) -> Array:
+    """A dense matrix is whitened. A sparse table is sped up instead: the correlations of rows that
+    seldom meet are only chance."""
+    if sides:
+        move += density.astype(move.dtype) * (whitening.whitened(move, sides, roots) - move)
+    boost = jnp.minimum(density**-_SPARSE_POWER, _MOST_SPARSE_BOOST)
+    return move * boost.astype(move.dtype)

@@ -1,104 +1,89 @@
-"""The length: SARp's idea on a line.
+"""The length: as long as the weights' own size allows, unless the steps overshoot.
 
-Three values of the batch's loss give a parabola along the direction. Its minimiser would fit that
-batch alone, so it is regularised: a step may gain on its own batch only a share of what the loss
-has lately gained on all. As progress slows, the steps shorten. New values check that length.
+A new batch's gradient gives an unbiased slope of the loss along the steps before it. The length
+rises while that slope is below a target, and falls while it is above. No value of the loss is
+used, so it need not be precise, stationary, or the function whose derivative the gradient is.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ahom_jax.core.control import select, vary
-from ahom_jax.stochastic import replicas
+from ahom_jax.core.control import select
+from ahom_jax.stochastic.direction import Reading
 
-_FIRST = 1e-6
-"""Harmless to pretrained weights. The length can grow a thousandfold in five steps."""
-_GREED = 0.35
-"""The share of the recent progress that the tangent may promise for one step."""
-_MOST = 19
-"""The regulariser over the parabola's own bend. So a step is at least a twentieth of its best."""
-_RECENCY = 6, 1.5
-"""The two running means of the loss look back over the steps so far, divided by these."""
-_OUTLIER = 30
-"""The ratio beyond which one loss is no guide to the others."""
-_ULPS = 16
-"""A bend of so few ulps of the loss, or a hundredth of a coarse one, is rounding error."""
-_WARM_UP, _EVERY = 32, 8
-"""The length is checked at each of the first steps, and then at this interval."""
-_GAINS = 2.0, 0.3
-"""On the logarithm of the length, at first and later. A gain of 2 would fit a parabola at once."""
-_WARY, _WARIEST = 100, 0.1
-"""After so many steps a rise counts half as much as a fall, and in the end this share. So the more
-the batches disagree, the shorter the steps become."""
+_FIRST = 1e-5
+"""Harmless to a fitted model. The length can grow a thousandfold in about ten steps."""
+_SHARE_OF_WEIGHTS, _HEAD_START = 0.36, 5
+"""Step t is at most this share of the weights' norm, over sqrt(t + head start)."""
+_LEAST_NORM = 13
+"""Weights that start at or near zero say nothing of how far they must go, and count as this."""
+_WARM_UP = 0.2
+"""Step t is also at most this times sqrt(t). It binds for long only on a large model, where a
+pretrained one would be wrecked before the slopes could object."""
+_TARGET = 0.042
+"""The slope to aim at, as a share of the gradient's power. However long the steps, momentum keeps
+that share below 0.055. A target of 0 is best for the next step alone, and far too short for the
+whole run (Wu et al., 2018)."""
+_LARGE_MODEL = 200_000
+"""Beyond this many parameters the target falls as their square root, since ever more of a
+gradient's power lies in directions that no other batch sees."""
+_SCATTER_RATE, _LARGEST_SLOPE = 0.05, 2
+"""The weight of a slope in their mean square, and the most root mean squares that it counts for."""
+_EARLY_GAIN, _EARLY_STEPS, _LATE_GAIN = 0.5, 20, 0.01
+"""On the logarithm of the length. The late gain is what lets it follow new data."""
+_MOST_CUT = 4
+"""How far the length may fall below its peak while the gradients do not fall too. Batches drawn
+without replacement cancel one another, which looks like an overshoot at any length."""
 
 
 class Pace(NamedTuple):
-    """What the batches' losses have shown.
+    """The length, and what sets it.
 
     Attributes:
-        length: The length of a step, which compares with Adam's rate.
-        losses: Their running means over about the last sixth of the run, and over most of it.
+        length: That of a step, which compares with Adam's rate.
+        scatter: The mean square of the slopes.
+        peak: The largest share of its ceiling that the length has had, times the factor by which
+            the gradients have grown since.
+        weights: The norm of the parameters, when they were last given.
     """
 
     length: Array
-    losses: Array
+    scatter: Array
+    peak: Any = None  # the defaults let a pickle of format 1 load
+    weights: Any = None
 
     @classmethod
-    def first(cls) -> "Pace":
-        return cls(jnp.float32(_FIRST), jnp.zeros(2, jnp.float32))
+    def first(cls, weights: Array) -> "Pace":
+        return cls(jnp.float32(_FIRST), jnp.float32(0), jnp.float32(0), weights)
 
 
-def checked(
-    loss: Callable[[Array], Array], last: Pace, count: Array, norm: Array, eager: bool
-) -> Pace:
-    """The length after `count` gradients, of which the last had this `norm`.
+def adapted(last: Pace, reading: Reading, *, steps: Array, scale: Array, size: int) -> Pace:
+    """The pace after one more gradient, for `size` parameters that have taken so many `steps`."""
+    t = steps.astype(jnp.float32)
+    rate = jnp.where(last.scatter > 0, jnp.maximum(_SCATTER_RATE, 1 / (t + 1)), 1)
+    scatter = last.scatter + rate * (reading.slope**2 - last.scatter)
+    gain = _LATE_GAIN + _EARLY_GAIN / (1 + t / _EARLY_STEPS)
+    # An overshoot is in proportion to the step, so a fixed target would undo the user's `scale`.
+    target = jnp.minimum(scale, 1) * _TARGET * min(1, _LARGE_MODEL / max(size, 1)) ** 0.5
+    wanted = last.length * jnp.exp(gain * _shortfall(reading, target, spread=jnp.sqrt(scatter)))
 
-    `loss(t)` is the batch's, t along the direction. The gradients give no slope, since they may
-    have been clipped, or averaged over other batches.
-    """
-    ends = np.array([-1, 0, 1], "float32") * last.length
-    due = ((count < _WARM_UP) | (count % _EVERY == 0)) & (norm > 0)
-
-    def measured() -> Array:
-        behind, here, ahead = jnp.stack([*map(loss, ends)]) if eager else jax.lax.map(loss, ends)
-        rounding = min(_ULPS * float(jnp.finfo(here.dtype).eps), 0.01) * abs(here)
-        terms = (behind - ahead) / 2, (behind - here) + (ahead - here), here, rounding
-        return jnp.stack(terms).astype(jnp.float32)
-
-    if eager:
-        terms = measured() if due else jnp.zeros(4, jnp.float32)
-    else:
-        axes = replicas.manual_axes()
-        terms = jax.lax.cond(
-            due, lambda: vary(measured(), axes), lambda: vary(jnp.zeros(4, jnp.float32), axes)
-        )
-    return _corrected(last, count, due, replicas.shared(terms, norm))
+    ceiling = _ceiling(last.weights, t) / max(size, 1) ** 0.5
+    floor = ceiling * last.peak / _MOST_CUT
+    length = jnp.minimum(jnp.maximum(wanted, floor), ceiling)
+    peak = jnp.maximum(last.peak * reading.growth, length / ceiling)
+    return select(reading.is_sound, Pace(length, scatter, peak, last.weights), last)
 
 
-@jax.jit
-def _corrected(last: Pace, count: Array, due: Array, terms: Array) -> Pace:
-    """The ends are at the regularised parabola's minimiser when its slope and bend are equal."""
-    (slope, bend, value, rounding), steps = terms, count.astype(jnp.float32)
-    warming = count < _WARM_UP
-    losses = jnp.where(count > 1, last.losses, value)
-    # One huge loss, now or at the start, must not pass for a trend.
-    losses = jnp.minimum(losses, value + _OUTLIER * abs(value))
-    value = jnp.minimum(value, losses[1] + _OUTLIER * abs(losses[1]))
-    weights = jnp.minimum(
-        np.array(_RECENCY, "float32") * jnp.where(warming, 1, _EVERY).astype(steps.dtype) / steps, 1
-    )
-    losses += weights * (value - losses)
+def _shortfall(reading: Reading, target: Array, spread: Array) -> Array:
+    """How far the slope is below its `target`, in units of its `spread`."""
+    slope = jnp.clip(reading.slope, -_LARGEST_SLOPE * spread, _LARGEST_SLOPE * spread)
+    shortfall = jnp.where(spread > 0, (target * reading.power - slope) / spread, 1)
+    return jnp.minimum(shortfall, _LARGEST_SLOPE)
 
-    progress = _GREED * jnp.maximum(losses[1] - losses[0], 0)
-    regularised = bend + jnp.fmin(slope * (slope / progress), _MOST * abs(bend))
-    error = jnp.nan_to_num((abs(slope) - regularised) / (abs(slope) + abs(regularised)), nan=-1)
-    error = jnp.where(abs(bend) <= rounding, warming.astype(error.dtype), error)
-    gain = jnp.maximum(_GAINS[0] / (1 + steps / _EVERY), _GAINS[1])
-    gain *= jnp.where(error > 0, jnp.maximum(1 / (1 + steps / _WARY), _WARIEST), 1)
-    pace = Pace(last.length * jnp.exp(gain * error), losses)
-    return select(due & jnp.isfinite(rounding), pace, last)
+
+def _ceiling(weights: Array, t: Array) -> Array:
+    """The longest step, as a norm. A random walk of such steps barely changes the weights' own."""
+    by_size = _SHARE_OF_WEIGHTS * jnp.fmax(weights, _LEAST_NORM) / jnp.sqrt(t + _HEAD_START)
+    return jnp.minimum(by_size, _WARM_UP * jnp.sqrt(t + 1))

@@ -42,7 +42,7 @@ SCRIPTS = [
 ]
 FINE_TUNING = [encoder.fine_tuning, encoder.fine_tuning_in_bfloat16]
 TUNED = {*MODELS[:5], *SCRIPTS[:5], FINE_TUNING[0]}
-"""The constants of `minibatch` were chosen on these, with seeds from 100. The rest were held back."""
+"""`minibatch`'s constants were chosen on these, with seeds from 100. Others were held back."""
 PEERS = "Prodigy", "schedule-free AdamW", "Muon"
 
 
@@ -77,7 +77,10 @@ class Runs:
         def loss_at(rate: float) -> float:
             return float(summary([self.loss(method, rate, steps, seed, cosine) for seed in seeds]))
 
-        return (1.0, loss_at(1.0)) if method in SELF_TUNING else best_rate(loss_at, self.task.rate)
+        if method not in SELF_TUNING:
+            return best_rate(loss_at, self.task.rate)
+        scale = 2.0 if cosine else 1.0  # so its mean over the run is 1
+        return scale, loss_at(scale)
 
 
 def model_rows(runs: Runs, peers: list[str]) -> list[dict[str, Any]]:
@@ -94,7 +97,7 @@ def model_rows(runs: Runs, peers: list[str]) -> list[dict[str, Any]]:
 
 
 def script_rows(runs: Runs, _: list[str]) -> list[dict[str, Any]]:
-    """The worst loss over ten seeds, and the median, over Adam's at the rate that is best for it."""
+    """The worst loss over ten seeds, and the median, over Adam's at its best rate for each."""
     row: dict[str, Any] = {}
     for name, summary in ("worst", np.max), ("median", np.median):
         best = partial(runs.best, steps=runs.task.steps[0], seeds=range(10), summary=summary)

@@ -156,22 +156,13 @@ def test_misuse_shows_the_way():
         minibatch(weight_decay=0.1).update(start(), PLAIN.init(start()))
 
 
-def test_a_lane_decomposes_only_when_a_run_of_its_own_would(monkeypatch):
-    """Under `vmap` a `cond` would decompose in every step."""
-    calls, eigh = [], jnp.linalg.eigh
-
-    def counted(matrix):
-        jax.debug.callback(lambda: calls.append(1))
-        return eigh(matrix)
-
-    monkeypatch.setattr(jnp.linalg, "eigh", counted)
-    params = {"w": jnp.ones((5, 4))}  # a shape of its own, so that no trace is reused
-    carry = jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), (params, PLAIN.init(params)))
-    advance = jax.jit(jax.vmap(partial(step, PLAIN, extra={}, fun=lambda p: jnp.sum(p["w"] ** 2))))
-    for _ in range(31):
-        carry = jax.block_until_ready(advance(carry))
-    jax.effects_barrier()
-    assert len(calls) == 2 * 5  # two sides, at steps 1, 2, 4, 8 and 16
+def test_under_vmap_the_decomposition_stays_in_a_branch():
+    """A `cond` on each lane's own count would run both branches, and XLA hoists it from a loop."""
+    state = jax.vmap(PLAIN.init)(jnp.ones((2, 5, 4)))
+    (call,) = jax.make_jaxpr(jax.vmap(PLAIN.update))(jnp.ones((2, 5, 4)), state).eqns[-1:]
+    holders = [eqn for eqn in call.params["jaxpr"].eqns if "eigh" in str(eqn)]
+    assert [eqn.primitive.name for eqn in holders] == ["cond"]
+    assert "branches_platforms" not in holders[0].params
 
 
 def test_it_lowers_for_accelerators_with_no_host_callback():

@@ -53,8 +53,8 @@ def minibatch(
     matrix adds about 128 for each of its entries. A side above 4,096 adds none, and stays diagonal.
 
     Args:
-        scale: A number or a schedule that multiplies the length. If you know how many steps you
-            will take, use `optax.cosine_decay_schedule(1.0, steps)`.
+        scale: A number or a schedule that multiplies the length. The length already falls with
+            time, so start a decay higher: `optax.cosine_decay_schedule(2.0, steps)`.
         weight_decay: As in AdamW: each step removes this share of a parameter, times its length.
 
     Example:

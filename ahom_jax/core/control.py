@@ -42,6 +42,31 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     )[1]
 
 
+def rarely(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`when`, for an `update` whose costly part does not depend on `value`.
+
+    Under `vmap`, XLA would hoist that part out of the loop and run it every time. So this is a
+    `lax.cond` on whether any lane asks for it.
+    """
+    axes = _VARYING.get()
+    value = vary(value, axes)
+    return jax.lax.cond(
+        _in_any_lane(condition),
+        lambda: vary(select(condition, update(value), value), axes),
+        lambda: value,
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(condition: Array) -> Array:
+    return condition
+
+
+@_in_any_lane.def_vmap
+def _across_lanes(lanes: int, is_batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _in_any_lane(jnp.any(condition)), False
+
+
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

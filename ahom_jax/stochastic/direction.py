@@ -33,7 +33,7 @@ at the full length a GAN's generator hops from one mode to the next."""
 _SPARSE_POWER, _MOST_SPARSE_BOOST = 0.35, 4
 """A table whose rows are seldom seen takes longer steps, by this power of how seldom."""
 _LARGE_LEAF, _ROW_STRIDE = 2**15, 8
-"""From this many entries, only one row in so many counts toward a `Reading`."""
+"""From this many entries, statistics read only one row in so many. All would slow a step."""
 
 
 class Metric(NamedTuple):
@@ -91,29 +91,39 @@ def direction(grads: Any, last: Metric) -> tuple[Any, Reading, Metric]:
     is_sound = jnp.isfinite(norm) & (norm > 0)
     seen = last.seen + is_sound.astype(jnp.int32)
     divisor, usual, growth = _usual_norm(norm, is_sound, last)
-    scaled = [jnp.where(is_sound, g * (1 / divisor).astype(g.dtype), 0) for g in raw]
-
-    squares = _mean_squares(jax.tree.leaves(last.square), scaled, growth, is_sound, last.seen)
     epsilon = _NEGLIGIBLE**2 / max(sum(g.size for g in raw), 1)
-    weights = [jax.lax.rsqrt(square + epsilon) for square in squares]
-    slope = -total(map(_estimated_dot, scaled, last_means, weights))
-    power = total(map(_estimated_dot, scaled, scaled, weights))
-    reading = Reading(is_sound, slope, power, growth)
+
+    # These two are applied wherever they are needed, since storing their results costs more.
+    def scaled(grad: Array) -> Array:
+        return jnp.where(is_sound, grad * (1 / divisor).astype(grad.dtype), 0)
+
+    def weighted(leaf: Array, square: Array) -> Array:
+        return leaf * jax.lax.rsqrt(square + epsilon).astype(leaf.dtype)
+
+    def product_with(grad: Array, other: Array, square: Array) -> Array:
+        return _stride(grad) * _dot(weighted(scaled(_thinned(grad)), _thinned(square)), other)
+
+    grads = list(map(scaled, raw))
+    squares = _mean_squares(jax.tree.leaves(last.square), grads, growth, is_sound, last.seen)
+    slope = -total(map(product_with, raw, map(_thinned, last_means), squares))
+    power = total(map(product_with, raw, [scaled(_thinned(grad)) for grad in raw], squares))
 
     sides, factors, roots = whitening.sides_of(raw), last.factors, last.roots
     if any(sides):
-        factors = whitening.sampled(factors, scaled, weights, seen)
+        factors = whitening.sampled(
+            factors, lambda: list(map(weighted, map(scaled, raw), squares)), seen
+        )
         roots = whitening.refreshed(roots, factors, sides, seen)
 
-    means, moves = list(map(_with_momentum, last_means, scaled)), []
-    for g, mean, weight, own_sides in zip(scaled, means, weights, sides, strict=True):
-        ahead = _with_momentum(mean, g)  # Nesterov's look ahead
-        move = _shaped(ahead * weight.astype(g.dtype), _density(g), own_sides, roots)
-        if g.ndim < 2 and any(sides):
+    means, moves = list(map(_with_momentum, last_means, grads)), []
+    for grad, mean, square, own_sides in zip(raw, means, squares, sides, strict=True):
+        ahead = _with_momentum(mean, scaled(grad))  # Nesterov's look ahead
+        move = _shaped(weighted(ahead, square), _density(_thinned(grad)), own_sides, roots)
+        if grad.ndim < 2 and any(sides):
             move *= _BIAS_SHARE
         moves.append(jnp.where(is_sound, -move, 0))
     metric = Metric(seen, usual, tree.unflatten(means), tree.unflatten(squares), factors, roots)
-    return tree.unflatten(moves), reading, metric
+    return tree.unflatten(moves), Reading(is_sound, slope, power, growth), metric
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -124,12 +134,14 @@ def _dot(a: Array, b: Array) -> Array:
     return jnp.sum(jnp.real(a * jnp.conj(b)))
 
 
-def _estimated_dot(a: Array, b: Array, weight: Array) -> Array:
-    """In Adam's metric. A large leaf has rows to spare, and reading all would slow a step."""
-    stride = math.gcd(len(a), _ROW_STRIDE) if a.size >= _LARGE_LEAF else 1
-    if stride > 1:
-        a, b, weight = (leaf.reshape(-1, stride, *leaf.shape[1:])[:, 0] for leaf in (a, b, weight))
-    return stride * _dot(a * weight.astype(a.dtype), b)
+def _stride(leaf: Array) -> int:
+    return math.gcd(len(leaf), _ROW_STRIDE) if leaf.size >= _LARGE_LEAF else 1
+
+
+def _thinned(leaf: Array) -> Array:
+    """One row in each stride. Unlike a slice, this keeps the rows on their devices."""
+    stride = _stride(leaf)
+    return leaf.reshape(-1, stride, *leaf.shape[1:])[:, 0] if stride > 1 else leaf
 
 
 def _with_momentum(mean: Array, grad: Array) -> Array:

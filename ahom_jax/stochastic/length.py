@@ -22,7 +22,7 @@ _LEAST_NORM = 13
 _WARM_UP = 0.2
 """Step t is also at most this times sqrt(t). It binds for long only on a large model, where a
 pretrained one would be wrecked before the slopes could object."""
-_TARGET = 0.042
+_TARGET = 0.04
 """The slope to aim at, as a share of the gradient's power. However long the steps, momentum keeps
 that share below 0.055. A target of 0 is best for the next step alone, and far too short for the
 whole run (Wu et al., 2018)."""

@@ -5,6 +5,7 @@ The blocks of all matrices share one stack, so that one call decomposes them.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ahom_jax.core.control import when
+from ahom_jax.core.control import rarely
 
 BLOCK, LONGEST = 64, 4096
 """The rows in a block, and the longest side that has any. Stored states depend on both."""
@@ -81,20 +82,21 @@ def whitened(leaf: Array, sides: list[Side], roots: Array) -> Array:
     return matrix.reshape(leaf.shape).astype(leaf.dtype)
 
 
-def sampled(factors: Array, grads: list[Array], weights: list[Array], seen: Array) -> Array:
-    """The correlations with those of the weighted gradients added, if a sample is due."""
+def sampled(factors: Array, sample: Callable[[], list[Array]], seen: Array) -> Array:
+    """The correlations with those of the leaves of a `sample` added, if one is due."""
 
     def add_sample(factors: Array) -> Array:
-        rows = zip(grads, weights, sides_of(grads), strict=True)
-        new = [side.correlation(_as_matrix(g * w)) for g, w, sides in rows for side in sides]
+        leaves = sample()
+        pairs = zip(leaves, sides_of(leaves), strict=True)
+        new = [side.correlation(_as_matrix(leaf)) for leaf, sides in pairs for side in sides]
         return _MEMORY * factors + jnp.concatenate(new)
 
-    return when((seen < _EARLY) | (seen % _SAMPLE_EVERY == 0), add_sample, factors)
+    return rarely((seen < _EARLY) | (seen % _SAMPLE_EVERY == 0), add_sample, factors)
 
 
 def refreshed(roots: Array, factors: Array, sides: list[list[Side]], seen: Array) -> Array:
     """The damped inverse square roots of the correlations, if it is time to renew them."""
-    sizes = np.float32([side.size for own in sides for side in own for _ in range(side.blocks)])
+    sizes = np.array([s.size for own in sides for s in own for _ in range(s.blocks)], "float32")
 
     def decompose(_: Array) -> Array:
         mean = (jnp.trace(factors, axis1=1, axis2=2) / sizes)[:, None, None]
@@ -105,7 +107,7 @@ def refreshed(roots: Array, factors: Array, sides: list[list[Side]], seen: Array
         return (axes * jax.lax.rsqrt(jnp.maximum(values, _DAMPING))[:, None, :]) @ axes.mT
 
     is_early_power_of_two = ((seen & (seen - 1)) == 0) & (seen < _REFRESH_EVERY)
-    return when(is_early_power_of_two | (seen % _REFRESH_EVERY == 0), decompose, roots)
+    return rarely(is_early_power_of_two | (seen % _REFRESH_EVERY == 0), decompose, roots)
 
 
 def _eigh_of_each(stack: Array) -> tuple[Array, Array]:

@@ -22,7 +22,7 @@ class Options:
             setting in force, which on GPUs and TPUs is less accurate than float32.
         krylov_size: Vectors in the matrix-free basis.
         max_products: Cap on Hessian-vector products in one matrix-free linear solve.
-        probe: Escape by a ladder of probes at stationary points. If false, by the paper's
+        probe: Escape by scans of f at stationary points. If false, by the paper's
             single trial in every iteration.
         fit_sigma: Fit sigma to observed values and retry a rejected step at once. If false,
             scale it by `gamma1` and `gamma3`, and count each trial as a step.

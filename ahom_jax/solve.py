@@ -5,11 +5,12 @@ from typing import Any, Literal
 
 from jax import Array
 
-from ahom_jax.driver.call import DEFAULT_MAX_STEPS, examining, prepare
-from ahom_jax.driver.implicit import differentiable
+from ahom_jax.driver.derivatives.implicit import differentiable
+from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS, examining
 from ahom_jax.driver.jax_modes import transformed
-from ahom_jax.driver.meshes import on_auto_axes
-from ahom_jax.driver.results import as_stored, as_trees
+from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.meshes import on_auto_axes
+from ahom_jax.driver.running.results import as_stored, as_trees
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Result
 
@@ -68,11 +69,22 @@ def minimize(
 
     def solve(x0: Any, rest: tuple[Any, Any]) -> Result:
         job = prepare(
-            fun, x0, rest[0], tol=tol, options=options, key=key, bounds=rest[1], has_aux=has_aux,
-            max_steps=max_steps, max_gradients=max_gradients, history=history, progress=progress,
-        )  # fmt: skip
-        run = as_stored(job, job.run())
-        return as_trees(job, differentiable(job, run) if transformed(job.inputs) else run.result)
+            fun,
+            x0,
+            rest[0],
+            tol=tol,
+            options=options,
+            key=key,
+            bounds=rest[1],
+            has_aux=has_aux,
+            max_steps=max_steps,
+            max_gradients=max_gradients,
+            history=history,
+            progress=progress,
+        )
+        outcome = as_stored(job, job.run())
+        result = differentiable(job, outcome) if transformed(job.inputs) else outcome.result
+        return as_trees(job, result)
 
     return on_auto_axes(solve, x0, (args, bounds))
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from ahom_jax.driver.call import prepare
-from ahom_jax.driver.inverse import inverse_hessian
-from ahom_jax.driver.layout import Tree
-from ahom_jax.driver.meshes import on_auto_axes
+from ahom_jax.driver.derivatives.inverse import inverse_hessian
+from ahom_jax.driver.inputs.layout import Tree
+from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.meshes import on_auto_axes
 from ahom_jax.options import Options
 from ahom_jax.result import entry_name
 

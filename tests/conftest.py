@@ -23,7 +23,7 @@ import pytest
 
 from ahom_jax import Options
 from ahom_jax.cli.libsvm import read_libsvm
-from ahom_jax.driver import strategy
+from ahom_jax.driver.running import strategy
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)

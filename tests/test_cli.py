@@ -15,7 +15,7 @@ import scipy.sparse
 from ahom_jax.cli.data import Batches, on_device, synthetic
 from ahom_jax.cli.libsvm import read_libsvm
 from ahom_jax.cli.main import main
-from ahom_jax.driver.call import prepare
+from ahom_jax.driver.running.job import prepare
 
 CLEAN = "-1 1:0.5 3:-2\n+1 2:1.5\n-1\n+1 1:1 2:-0.3 3:0.25\n-1 1:1 2:1\n+1 3:-1\n"
 FEATURES = [[0.5, 0, -2], [0, 1.5, 0], [0, 0, 0], [1, -0.3, 0.25], [1, 1, 0], [0, 0, -1]]

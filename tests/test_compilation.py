@@ -12,7 +12,7 @@ import pytest
 from conftest import USERS_FLAGS
 
 from ahom_jax import Options, minimize
-from ahom_jax.driver import jaxprs
+from ahom_jax.driver.tracing import jaxprs
 
 
 def marked(x):

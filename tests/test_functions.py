@@ -14,7 +14,7 @@ import pytest
 import scipy.special
 
 from ahom_jax import Options, Status, minimize
-from ahom_jax.driver import compiled
+from ahom_jax.driver.running import program
 
 TARGET = 1.0
 
@@ -136,14 +136,14 @@ def test_a_solver_that_leaves_the_cache_frees_its_executables():
         gc.collect()
         return memory_maps()
 
-    compiled._cached.cache_clear()
+    program._cached.cache_clear()
     before = used()
     minimize(Model(1.0), 0.0, options=Options(beta=3.0))
     one = used() - before
     for beta in 4.0, 5.0:
-        compiled._cached.cache_clear()  # as when the cache is full
+        program._cached.cache_clear()  # as when the cache is full
         minimize(Model(1.0), 0.0, options=Options(beta=beta))
-    assert used() - before <= 1.5 * one and compiled._cached.cache_info().maxsize <= 16
+    assert used() - before <= 1.5 * one and program._cached.cache_info().maxsize <= 16
 
 
 def assert_estimated(result, x):

@@ -17,15 +17,18 @@ from ahom_jax.curvature.cg import conjugate_gradients
 from ahom_jax.curvature.cubic import minimise_cubic
 from ahom_jax.curvature.dense import Dense
 from ahom_jax.curvature.equilibrate import equilibrate
-from ahom_jax.curvature.interface import Primer, Spectrum
+from ahom_jax.curvature.interface import Move, Primer, Spectrum, Work
 from ahom_jax.curvature.krylov import Krylov
 from ahom_jax.curvature.lbfgs import Lbfgs
-from ahom_jax.driver.call import prepare
-from ahom_jax.method import model as models
-from ahom_jax.method import sarp
-from ahom_jax.method.accs import accs, nested_norms
-from ahom_jax.method.atn import atn
-from ahom_jax.method.problem import Origin
+from ahom_jax.driver.running.job import prepare
+from ahom_jax.method.descent.iterate import Iterate
+from ahom_jax.method.descent.model import Model
+from ahom_jax.method.descent.step import Position, with_new_model
+from ahom_jax.method.paper import sarp
+from ahom_jax.method.paper.accs import accs, nested_norms
+from ahom_jax.method.paper.atn import atn
+from ahom_jax.method.problem import Start
+from ahom_jax.method.record import Record
 
 SEED = np.uint32(7)
 SPECTRA = {
@@ -152,9 +155,9 @@ def test_lanczos_stays_orthonormal_as_outliers_converge(dtype):
 def primed(memory, unit, point):
     """The memory of a unit Hessian in this metric, once it has arrived at the point."""
     ones, unit, yes = jnp.ones(len(unit)), vector(unit), jnp.bool_(True)
-    spectrum = Spectrum.of(ones, vector(np.eye(len(ones))), yes, 2e-16, True)
+    spectrum = Spectrum.of(ones, vector(np.eye(len(ones))), finite=yes, eps=2e-16, whole=True)
     memory = memory.primed(Primer(spectrum, ones, unit, unit, 0.0, None, ~yes))
-    return memory.learn(Region(), point, point, 1.0, yes, ~yes)[0]
+    return memory.learn(Region(), Move(point, point, 1.0, yes, ~yes))[0]
 
 
 def test_compact_lbfgs_matches_dense_updates_on_the_latest_pairs():
@@ -163,7 +166,7 @@ def test_compact_lbfgs_matches_dense_updates_on_the_latest_pairs():
     xs = rng.normal(size=(12, n))
     points = [Point(vector(x), 0, vector(hessian @ x)) for x in xs]
     memory = primed(Lbfgs.blank(points[0].x, m), unit, points[0])
-    learn = jax.jit(lambda memory, *ends: memory.learn(Region(), *ends, 1.0, yes, yes)[0])
+    learn = jax.jit(lambda memory, *ends: memory.learn(Region(), Move(*ends, 1.0, yes, yes))[0])
     for k in range(1, len(xs)):
         memory, moves = learn(memory, points[k - 1], points[k]), np.diff(xs[: k + 1], axis=0)[-m:]
         y = hessian @ moves[-1]
@@ -186,7 +189,7 @@ def test_broyden_in_product_form_matches_the_textbook_update():
     memory, inverse = primed(Broyden.blank(vector(x), seeded=True), np.ones(n), at(x)), np.eye(n)
     for share, accepted in zip([0.01, 2, 1, 0.3, 1], [True, False, True, True, False], strict=True):
         s = -share * inverse @ hessian @ x
-        memory, _ = memory.learn(Region(), at(x), at(x + s), share, jnp.bool_(accepted), True)
+        memory, _ = memory.learn(Region(), Move(at(x), at(x + s), share, jnp.bool_(accepted), True))
         x, y = x + accepted * s, hessian @ s
         b, h = s @ np.linalg.solve(inverse, s) / (s @ y), y @ inverse @ y / (s @ y)
         a = b * h - 1
@@ -242,7 +245,7 @@ def test_accs_matches_the_literal_algorithm_on_the_full_tensor(batch):
     tensor = oracles.symmetric_tensor(rng, n)
     values, vectors = np.linalg.eigh(hessian)
     norms, products = nested_norms(
-        bilinear(tensor), vector(vectors.T), jnp.int32(n), 0, SEED, batch
+        bilinear(tensor), vector(vectors.T), size=jnp.int32(n), samples=0, seed=SEED, batch=batch
     )
     assert products == n * (n + 1) // 2
     sizes = set()
@@ -257,7 +260,9 @@ def test_accs_matches_the_literal_algorithm_on_the_full_tensor(batch):
 def test_sampled_norm_is_unbiased_on_its_subspace():
     rng = np.random.default_rng(0)
     tensor, basis = oracles.symmetric_tensor(rng, 8), oracles.rotation(rng, 8)
-    norms, _ = nested_norms(bilinear(tensor), vector(basis.T), jnp.int32(5), 5000, SEED)
+    norms, _ = nested_norms(
+        bilinear(tensor), vector(basis.T), size=jnp.int32(5), samples=5000, seed=SEED
+    )
     assert norms[4] == pytest.approx(oracles.projected_norm(tensor, basis[:, :5]), rel=0.03)
 
 
@@ -269,7 +274,10 @@ def test_atn_approaches_the_spectral_norm_and_ends_where_no_vector_passes(kind):
     inside = (jnp.arange(n) < n - 1).astype(float)
     start = inside * np.random.default_rng(0).normal(size=n)
     u, cubic, products = atn(
-        lambda u: (u, inside * third(vector(u), vector(u)).blocks[0]), start, 1.2, 40
+        lambda u: (u, inside * third(vector(u), vector(u)).blocks[0]),
+        start,
+        target=1.2,
+        max_products=40,
     )
     assert products == 40 and u[-1] == 0 and jnp.linalg.norm(u) == pytest.approx(1)
     assert cubic == pytest.approx(6 * fun(u)) == pytest.approx(largest, rel=1e-3)
@@ -281,19 +289,13 @@ def test_sarp_step_meets_the_papers_conditions(order):
 
     @jax.jit
     def step(terms, sigma):
-        job, x, no = (
-            prepare(oracles.polynomial, np.zeros(n), terms, options=options),
-            vector(np.zeros(n)),
-            jnp.bool_(False),
-        )
-        problem = job.solver.problem(job.inputs)
-        point, blank = problem.at(x), models.Model.blank(problem, x)
-        hessian = models.hessian_at(problem, Origin(x, point.value, 0.0, no), point, blank, no)
-        model, _ = models.build(
-            problem, hessian, vector(np.ones(n)), vector(np.zeros(n, bool)), sigma, no
-        )
-        taken, _ = sarp.step(problem, point, model, sigma, 1.0)
-        return taken.move.blocks[0], -point.grad.dot(taken.move) - taken.bend
+        job = prepare(oracles.polynomial, np.zeros(n), terms, options=options)
+        problem, x = job.solver.problem(job.inputs), vector(np.zeros(n))
+        point, record = problem.at(x), Record(0, Work(), None, None)
+        blank = Position(Iterate.at(problem, point), Model.blank(problem, x), record)
+        here, _ = with_new_model(problem, Start(x, point.value, 0.0, False), blank)
+        taken, _ = sarp.step(problem, point, here.model, sigma=sigma, radius=1.0)
+        return taken.move.blocks[0], -point.grad.dot(taken.move) - taken.curved
 
     for seed in range(10):
         for sigma, size in [(0.1, 1), (2.0, 1), (100.0, 1), (2.0, 0), (2.0, 1e-4)]:

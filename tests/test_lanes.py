@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from ahom_jax import minimize
-from ahom_jax.driver import lanes
-from ahom_jax.driver.call import prepare
+from ahom_jax.driver.running import lanes
+from ahom_jax.driver.running.job import prepare
 
 MATRIX = np.random.default_rng(0).normal(size=(6, 3))
 

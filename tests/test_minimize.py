@@ -15,7 +15,7 @@ from oracles import ROSENBROCK_START, rosenbrock
 
 from ahom_jax import Options, Status, minimize
 from ahom_jax.cli.data import synthetic
-from ahom_jax.driver.call import prepare
+from ahom_jax.driver.running.job import prepare
 from ahom_jax.problems import hidden_saddle, logistic_loss
 
 VARIANTS = [Options(), Options(curvature="matrix_free", order=3), Options.paper()]
@@ -91,8 +91,8 @@ def test_pausing_changes_no_iterate_under_strict_promotion(options):
     saddle = hidden_saddle(40 if options.curvature == "matrix_free" else 4, start=1)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         job = prepare(*saddle[:3], tol=None, options=options, key=None, max_steps=400, history=True)
-        (whole,) = job.runs()
-        *pauses, last = job.runs(stepwise=True)
+        (whole,) = job.outcomes()
+        *pauses, last = job.outcomes(stepwise=True)
     assert whole.result.success and pauses
     jax.tree.map(np.testing.assert_array_equal, whole.result, last.result)
 

@@ -9,8 +9,8 @@ import optax
 import optimistix as optx
 from jax import Array
 
-from ahom_jax.driver.call import checked_options
-from ahom_jax.driver.update import Carry, first_carry, update
+from ahom_jax.driver.inputs.settings import checked_options
+from ahom_jax.driver.running.update import Carry, first_carry, update
 from ahom_jax.options import Options
 from ahom_jax.result import Status
 
@@ -53,9 +53,15 @@ class AHOM(optx.AbstractMinimiser):
         self, fn: Any, y: Any, args: Any, options: Any, state: Carry, tags: Any
     ) -> tuple[Any, Carry, Any]:
         new = update(
-            fn, y, (args,), state.memory,
-            has_aux=True, tol=self.tol, options=self.options, key=self.key,
-        )  # fmt: skip
+            fn,
+            y,
+            (args,),
+            memory=state.memory,
+            has_aux=True,
+            tol=self.tol,
+            options=self.options,
+            key=self.key,
+        )
         return new.x, new.carry, new.aux
 
     def terminate(

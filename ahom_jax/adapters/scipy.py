@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ahom_jax.driver.call import DEFAULT_MAX_STEPS, Job, prepare
-from ahom_jax.driver.inverse import inverse_hessian
-from ahom_jax.driver.results import as_stored, as_trees
+from ahom_jax.driver.derivatives.inverse import inverse_hessian
+from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS
+from ahom_jax.driver.running.job import Job, prepare
+from ahom_jax.driver.running.results import as_stored, as_trees
 from ahom_jax.options import Options
 from ahom_jax.result import Result, Status
 
@@ -62,18 +63,25 @@ def scipy_method(
         has_aux = False
 
     job = prepare(
-        fun, x0, args, tol=tol if gtol is None else gtol, options=options, key=key, bounds=box,
-        max_steps=DEFAULT_MAX_STEPS if maxiter is None else maxiter, has_aux=has_aux,
-    )  # fmt: skip
+        fun,
+        x0,
+        args,
+        tol=tol if gtol is None else gtol,
+        options=options,
+        key=key,
+        bounds=box,
+        max_steps=DEFAULT_MAX_STEPS if maxiter is None else maxiter,
+        has_aux=has_aux,
+    )
 
     reported, stopped = 0, False
-    for run in job.runs(stepwise=bool(callback)):
-        if callback and run.result.steps > reported:
-            reported = int(run.result.steps)
-            stopped = _call_back(callback, OptimizeResult(_fields(as_trees(job, run.result))))
+    for outcome in job.outcomes(stepwise=bool(callback)):
+        if callback and outcome.result.steps > reported:
+            reported = int(outcome.result.steps)
+            stopped = _call_back(callback, OptimizeResult(_fields(as_trees(job, outcome.result))))
             if stopped:
                 break
-    result = as_trees(job, as_stored(job, run).result)
+    result = as_trees(job, as_stored(job, outcome).result)
     if disp:
         print(result)
     return OptimizeResult(

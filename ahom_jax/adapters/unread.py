@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import optax
 
-from ahom_jax.driver.update import Update
+from ahom_jax.driver.running.update import Update
 
 WARNING = (
     "ahom takes every derivative from value_fn, and the gradients that it was given are not those "

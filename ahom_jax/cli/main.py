@@ -69,9 +69,15 @@ def _logistic(args: argparse.Namespace) -> int:
     spread = {"zero": 0, "normal": 1, "saturated": 10}[args.start]
     x0 = jnp.asarray(spread * np.random.default_rng(args.seed).normal(size=width))
     task = Task(
-        logistic_loss, x0, (features, jnp.asarray(labels), args.alpha), args.seed, args.max_steps,
-        bool(args.plot), args.batch_size, args.rate,
-    )  # fmt: skip
+        logistic_loss,
+        x0,
+        args=(features, jnp.asarray(labels), args.alpha),
+        seed=args.seed,
+        max_steps=args.max_steps,
+        curves=bool(args.plot),
+        batch_size=args.batch_size,
+        rate=args.rate,
+    )
     outcomes = [run(method, task) for method in args.methods]
 
     name = Path(args.file).name if args.file else "synthetic"
@@ -114,12 +120,20 @@ def _parser() -> argparse.ArgumentParser:
     source("file", nargs="?", help="a LIBSVM file with two label values; may be gzip or bzip2")
     source("--synthetic", type=_shape, metavar="ROWSxFEATURES", help="random data, in its place")
     add("--alpha", type=_ranged(float, math.inf), default=1e-5, help="weight of the L2 penalty")
-    add("--start", choices=["zero", "normal", "saturated"], default="zero",
-        help="0, a draw from N(0, I), or 10 times that draw")  # fmt: skip
+    add(
+        "--start",
+        choices=["zero", "normal", "saturated"],
+        default="zero",
+        help="0, a draw from N(0, I), or 10 times that draw",
+    )
     add("--seed", type=_ranged(int, 2**31), default=0, help="for every random draw")
     add("--precision", choices=["float32", "float64"], default="float64", help="arithmetic")
-    add("--methods", type=_methods, default=",".join(_DEFAULT_METHODS),
-        help=f"a comma-separated list from {', '.join(METHODS)}")  # fmt: skip
+    add(
+        "--methods",
+        type=_methods,
+        default=",".join(_DEFAULT_METHODS),
+        help=f"a comma-separated list from {', '.join(METHODS)}",
+    )
     add("--max-steps", type=_ranged(int, 10**7), default=10_000, help="step budget")
     add("--batch-size", type=_ranged(int, 2**31, 1), default=256, help="for adam and minibatch")
     add(

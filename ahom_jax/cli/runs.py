@@ -11,7 +11,8 @@ from jax import Array
 from tqdm import tqdm
 
 from ahom_jax.cli import first_order
-from ahom_jax.driver.call import DEFAULT_MAX_STEPS, prepare
+from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS
+from ahom_jax.driver.running.job import prepare
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Status
 from ahom_jax.solve import certify
@@ -60,12 +61,17 @@ def _solve(method: str, task: Task) -> Outcome:
     """The clock is read between steps. The moves within a step are spread evenly over it."""
     began = time.perf_counter()
     job = prepare(
-        task.fun, task.x0, task.args, options=OPTIONS[method], key=jax.random.key(task.seed),
-        max_steps=task.max_steps, history=task.curves and "moves",
-    )  # fmt: skip
+        task.fun,
+        task.x0,
+        task.args,
+        options=OPTIONS[method],
+        key=jax.random.key(task.seed),
+        max_steps=task.max_steps,
+        history=task.curves and "moves",
+    )
     job.compile()
     compiling, marks = time.perf_counter() - began, [(0, 0.0)]
-    results = (run.result for run in job.runs(stepwise=task.curves))
+    results = (outcome.result for outcome in job.outcomes(stepwise=task.curves))
     for seconds, result, show in _clocked(method, results):
         show(result.steps, result.fun)
         values = np.asarray(result.history.fun if result.history else [])

@@ -63,7 +63,7 @@ class Region:
         """Which variables are on a bound."""
         return x.map(lambda x: jnp.zeros(x.shape, bool))
 
-    def pinned(self, x: Vector, grad: Vector, unit: Vector, noise: Array) -> Vector | None:
+    def pinned(self, x: Vector, grad: Vector, unit: Vector, error: Array) -> Vector | None:
         """The variables that a step along their own axis would press on a bound.
 
         One that presses too lightly for f to show stays free, so it cannot hide a way down.
@@ -104,10 +104,11 @@ class Box(Region):
 
     def room(self, x: Vector, move: Vector) -> Vector:
         """The distance to the bound that each entry of `move` points at."""
-        return x.map(
-            lambda x, move, low, high: jnp.where(move < 0, x - low, high - x),
-            move, self.lower, self.upper,
-        )  # fmt: skip
+
+        def ahead(x: Array, move: Array, low: Array, high: Array) -> Array:
+            return jnp.where(move < 0, x - low, high - x)
+
+        return x.map(ahead, move, self.lower, self.upper)
 
     def touching(self, x: Vector) -> Vector:
         return x.map(lambda x, low, high: (x == low) | (x == high), self.lower, self.upper)
@@ -139,9 +140,9 @@ class Box(Region):
             lambda g, new: jnp.where((abs(g) == _steep(g)) & (new != 0), new, g), inward
         )
 
-    def pinned(self, x: Vector, grad: Vector, unit: Vector, noise: Array) -> Vector:
+    def pinned(self, x: Vector, grad: Vector, unit: Vector, error: Array) -> Vector:
         def pins(room: Array, g: Array, u: Array, width: Array) -> Array:
-            return (width == 0) | (room <= abs(g) * u * u) & ((g * u) ** 2 > noise)
+            return (width == 0) | ((room <= abs(g) * u * u) & ((g * u) ** 2 > error))
 
         return self.room(x, -grad).map(pins, grad, unit, self.upper - self.lower)
 
@@ -149,15 +150,16 @@ class Box(Region):
         return move.map(lambda m, room: jnp.clip(m, -room, room), self.room(x, move) * times)
 
     def along(self, x: Vector, move: Vector, share: Array | float) -> tuple[Vector, Array]:
-        reach = self.room(x, move).map(lambda r, m: jnp.where(m == 0, jnp.inf, r / abs(m)), move)
-        used = reduce(jnp.minimum, (jnp.min(b, initial=jnp.inf) for b in reach.blocks), share)
-        end = x.map(
-            lambda x, move, reach, low, high: jnp.where(
-                used >= reach, jnp.where(move < 0, low, high), x + used * move
-            ),
-            move, reach, self.lower, self.upper,
-        )  # fmt: skip
-        return self.clip(end), jnp.asarray(used)
+        def to_bound(room: Array, move: Array) -> Array:
+            return jnp.where(move == 0, jnp.inf, room / abs(move))
+
+        shares = self.room(x, move).map(to_bound, move)
+        used = reduce(jnp.minimum, (jnp.min(b, initial=jnp.inf) for b in shares.blocks), share)
+
+        def moved(x: Array, move: Array, to_bound: Array, low: Array, high: Array) -> Array:
+            return jnp.where(used >= to_bound, jnp.where(move < 0, low, high), x + used * move)
+
+        return self.clip(x.map(moved, move, shares, self.lower, self.upper)), jnp.asarray(used)
 
     def centred(self, x: Vector, move: Vector) -> Vector:
         return x.map(jnp.clip, self.lower + abs(move), self.upper - abs(move))

@@ -50,12 +50,19 @@ def conjugate_gradients(
         square = residual.dot(residual)
         direction = select(indefinite, it.direction, residual + it.direction * (square / it.square))
         z = it.z + it.direction * length
-        return _Iterate(z, residual, direction, square, indefinite, it.products + 1)
+        return _Iterate(z, residual, direction, square, indefinite, products=it.products + 1)
 
     it = loop(
         lambda it: (it.square > target) & ~it.indefinite & (it.products < max_products),
         iterate,
-        _Iterate(b.zeros(), b, b, square, jnp.bool_(False), jnp.int32(0)),
+        _Iterate(
+            z=b.zeros(),
+            residual=b,
+            direction=b,
+            square=square,
+            indefinite=jnp.bool_(False),
+            products=jnp.int32(0),
+        ),
     )
     vector = select(it.indefinite, it.direction, it.z)
     return Solution(vector, it.square <= target, it.indefinite, it.products)

@@ -1,5 +1,6 @@
 """Curvature from the eigendecomposition of the whole Hessian."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,6 +13,15 @@ from ahom_jax.core.control import select, when
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Search, Spectrum, Work
+
+_TINY = 4
+"""Below this many variables, a Hessian is nearly as cheap as a gradient."""
+_BLIND_STEPS = 60
+"""The quasi-Newton steps in which gradients can learn a direction that the Hessian cannot see."""
+_USUAL_STEPS, _VARIABLES_PER_STEP = 36, 8
+"""A Hessian and its spectrum cost about 36 + n / 8 gradients."""
+_GROWTH_BITS, _MOST_GROWTHS = 2, 4
+"""While the Hessian is not definite, each run may be four times as long as the last."""
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -45,24 +55,21 @@ class Dense:
     patience: ClassVar[int] = 4
 
     def secant_steps(self, spectrum: Spectrum, steps: Array) -> Array:
-        """A definite Hessian gives fast convergence, and costs about as much as these gradients.
-        Any other adds little to what they learn, so it is formed ever more rarely.
-
-        Below four variables it is nearly as cheap as a gradient. But another would be as blind
-        to a flat direction as this one, and gradients are not.
-        """
+        """A definite Hessian gives fast convergence, so it gets as long as it costs. Any other adds
+        little to what gradients learn, so it is formed ever more rarely."""
         n = self.rank
-        if n < 4:
-            blind = jnp.min(jnp.abs(spectrum.values)) <= spectrum.noise
-            return jnp.where(blind, jnp.int32(60), max(n - 1, 1))
-        usual = 36 + n // 8
-        longer = jnp.minimum(usual << 2 * jnp.clip(steps - 1, 0, 4), max(60, n * n // 8))
-        return jnp.where(spectrum.definite, usual, longer)
+        if n < _TINY:
+            is_blind = jnp.min(jnp.abs(spectrum.values)) <= spectrum.noise
+            return jnp.where(is_blind, jnp.int32(_BLIND_STEPS), max(n - 1, 1))
+        usual = _USUAL_STEPS + n // _VARIABLES_PER_STEP
+        grown = usual << (_GROWTH_BITS * jnp.clip(steps - 1, 0, _MOST_GROWTHS))
+        most = max(_BLIND_STEPS, n * n // _VARIABLES_PER_STEP)
+        return jnp.where(spectrum.definite, usual, jnp.minimum(grown, most))
 
     def form(self, product: Operator, x: Vector) -> tuple[Array, Work]:
         n = self.rank
-        batches = -(-n // self.batch)
-        width = -(-n // batches)
+        batches = math.ceil(n / self.batch)
+        width = math.ceil(n / batches)
 
         def rows(first: Array | int) -> Array:
             units = jax.nn.one_hot(first + jnp.arange(width), n, dtype=x.dtype)
@@ -74,9 +81,8 @@ class Dense:
             matrix = rows(0)
         else:
             matrix = jax.lax.map(rows, width * jnp.arange(batches)).reshape(-1, n)[:n]
-        return matrix, Work(products=np.int32(n)) if self.as_products else Work(
-            hessians=np.int32(1)
-        )
+        work = Work(products=np.int32(n)) if self.as_products else Work(hessians=np.int32(1))
+        return matrix, work
 
     def form_unless(
         self, guessed: Array, level: Array, product: Operator, x: Vector
@@ -106,9 +112,8 @@ class Dense:
         finite = jnp.isfinite(size)
         own = jnp.diag(jnp.where(kept, 0, jnp.where(finite & (size > 0), size, 1)))
         values, vectors = eigh(jnp.where(finite, scaled, 0) + own)
-        return Spectrum.of(
-            values, Vector((vectors.T,)), finite & jnp.isfinite(values[0]), self.eps, True
-        )
+        finite &= jnp.isfinite(values[0])
+        return Spectrum.of(values, Vector((vectors.T,)), finite=finite, eps=self.eps, whole=True)
 
     def lowest(
         self, product: Operator, spectrum: Spectrum, search: Search, wanted: Array
@@ -125,13 +130,9 @@ class Dense:
         weights = jnp.where(convex, -1 / spectrum.sizes, spectrum.values)
         values, vectors = eigh(rows.T @ (weights[:, None] * rows))
         inverted = jnp.where(values < 0, -1 / values / size / size, jnp.finfo(u.dtype).max)
-        return Spectrum.of(
-            jnp.where(convex, inverted, values * size * size),
-            Vector((vectors.T,)),
-            spectrum.finite,
-            self.eps,
-            True,
-        )
+        values = jnp.where(convex, inverted, values * size * size)
+        axes = Vector((vectors.T,))
+        return Spectrum.of(values, axes, finite=spectrum.finite, eps=self.eps, whole=True)
 
     def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
         spectrum = self._decomposed(self.form(product, b)[0], unit.blocks[0])

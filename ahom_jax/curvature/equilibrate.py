@@ -20,12 +20,24 @@ _UNEVEN, _EVEN = 2.0, 0.7
 gives 0.43. Below the first, as in a network, L-BFGS does better in the user's own units."""
 _ALIKE = math.log(100)
 """Rows this close to the typical one are left alone, so sampling error cannot spoil good units."""
+_FAR_OUT = 1.5 * _ALIKE
+"""A row beyond this is still an outlier after one correction."""
 
 
 class _Round(NamedTuple):
+    """The state of the equilibration.
+
+    Attributes:
+        stiffness: D so far.
+        seen: The rows that are not zero.
+        uneven: Whether every row was corrected, and not just the outliers.
+        again: Whether another round is needed.
+        products: Those taken so far.
+    """
+
     stiffness: Vector
-    seen: Vector  # the rows that are not zero
-    uneven: Array  # whether every row was corrected, not just the outliers
+    seen: Vector
+    uneven: Array
     again: Array
     products: Array
 
@@ -34,35 +46,61 @@ def equilibrate(hessian: Operator, guess: Vector, seed: Array) -> tuple[Vector, 
     """D such that the rows of H / (D D^T) have a size near 1, or 0 for a zero row, and the cost."""
 
     def balance(last: _Round) -> _Round:
-        stiffness, products = last.stiffness, last.products
-
-        def probe(k: Array, total: Vector) -> Vector:
-            draw = draws.like(draws.fold(seed, products + k), guess)
-            return total + abs(hessian(draw / stiffness) / stiffness)
-
-        rows = repeat(_PROBES, probe, guess.zeros()) * (1 / _PROBES)
-        seen = rows.map(lambda r: (r > 0) & jnp.isfinite(r))
+        rows = _row_sizes(hessian, last, seed)
+        seen = rows.map(lambda row: (row > 0) & jnp.isfinite(row))
         logs = rows.map(jnp.log).where(seen)
-        count = seen.map(lambda s: s.astype(logs.dtype)).sum()
+        count = seen.map(lambda seen: seen.astype(logs.dtype)).sum()
         typical = logs.sum() / jnp.maximum(count, 1)
         excess = logs.map(lambda log: log - typical).where(seen)
         uneven = excess.dot(excess) > count * jnp.where(last.uneven, _EVEN, _UNEVEN) ** 2
-        # Among rows that are alike, only outliers are corrected, and the nearer ones hardly at all.
-        shrunk = excess.map(lambda e: jnp.where(jnp.abs(e) > _ALIKE, e - _ALIKE**2 / e, 0))
-        # A row that only a stiff neighbour made large goes all the way back to the common unit.
-        own = stiffness.map(jnp.log).where(seen) * 2
-        common = own.sum() / jnp.maximum(count, 1)
-        back = excess.map(lambda e, o: jnp.clip(common - o, e.clip(max=0), e.clip(min=0)), own)
-        back = back.map(lambda b: jnp.where(abs(b) > _ALIKE / 2, b, 0))
-        shrunk = shrunk.map(lambda s, b: jnp.where(abs(b) > abs(s), b, s), back)
-        shrunk = select(uneven, excess, shrunk)
-        stiffness *= shrunk.map(lambda e: jnp.exp((typical + e) / 2))
-        again = uneven | (excess.largest() > 1.5 * _ALIKE) | (back.largest() > 0)
-        return _Round(stiffness, seen, uneven, again, products + _PROBES)
 
-    end = loop(
-        lambda last: last.again & (last.products < _ROUNDS * _PROBES),
-        balance,
-        _Round(guess, guess.map(lambda g: g > 0), jnp.bool_(False), jnp.bool_(True), jnp.int32(0)),
+        undoing = _back_to_the_common_unit(last.stiffness, excess, seen=seen, count=count)
+        sparing = _outliers(excess).map(lambda a, b: jnp.where(abs(b) > abs(a), b, a), undoing)
+        correction = select(uneven, excess, sparing)
+        has_far_outlier = excess.largest() > _FAR_OUT
+        return _Round(
+            stiffness=last.stiffness * correction.map(lambda log: jnp.exp((typical + log) / 2)),
+            seen=seen,
+            uneven=uneven,
+            again=uneven | has_far_outlier | (undoing.largest() > 0),
+            products=last.products + _PROBES,
+        )
+
+    unbegun = _Round(
+        stiffness=guess,
+        seen=guess.map(lambda stiffness: stiffness > 0),
+        uneven=jnp.bool_(False),
+        again=jnp.bool_(True),
+        products=jnp.int32(0),
     )
+    end = loop(lambda last: last.again & (last.products < _ROUNDS * _PROBES), balance, unbegun)
     return end.stiffness.where(end.seen), end.products
+
+
+def _row_sizes(hessian: Operator, last: _Round, seed: Array) -> Vector:
+    """The mean size of each entry of H / (D D^T) times a random vector."""
+
+    def add_probe(k: Array, total: Vector) -> Vector:
+        draw = draws.like(draws.fold(seed, last.products + k), last.stiffness)
+        return total + abs(hessian(draw / last.stiffness) / last.stiffness)
+
+    return repeat(_PROBES, add_probe, last.stiffness.zeros()) * (1 / _PROBES)
+
+
+def _outliers(excess: Vector) -> Vector:
+    """Among rows that are alike, only outliers are corrected, and the nearer ones hardly at all."""
+    return excess.map(lambda log: jnp.where(jnp.abs(log) > _ALIKE, log - _ALIKE**2 / log, 0))
+
+
+def _back_to_the_common_unit(
+    stiffness: Vector, excess: Vector, *, seen: Vector, count: Array
+) -> Vector:
+    """A row that only a stiff neighbour made large gets its unit back, as far as its size asks."""
+    logs = stiffness.map(jnp.log).where(seen) * 2
+    common = logs.sum() / jnp.maximum(count, 1)
+
+    def back(excess: Array, log: Array) -> Array:
+        change = jnp.clip(common - log, excess.clip(max=0), excess.clip(min=0))
+        return jnp.where(abs(change) > _ALIKE / 2, change, 0)
+
+    return excess.map(back, logs)

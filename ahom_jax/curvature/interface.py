@@ -11,8 +11,12 @@ import numpy as np
 from jax import Array
 
 from ahom_jax.core.box import Region
+from ahom_jax.core.control import select
 from ahom_jax.core.objective import Bilinear, Operator, Point
 from ahom_jax.core.vector import Vector
+
+SUM_ULPS = 8
+"""The error of a sum of products, in units of that of one."""
 
 
 class Spectrum(NamedTuple):
@@ -36,11 +40,12 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of(
-        cls, values: Array, vectors: Vector, finite: Array, eps: float, whole: Any
+        cls, values: Array, vectors: Vector, *, finite: Array, eps: float, whole: Any
     ) -> "Spectrum":
-        """`eps` is the relative error of a product; a sum of them errs a few times as much."""
+        """`eps` is the relative error of a product."""
         scale = jnp.maximum(-values[0], values[-1])
-        noise = jnp.maximum(8 * eps * jnp.where(scale > 0, scale, 1), jnp.finfo(scale.dtype).tiny)
+        noise = SUM_ULPS * eps * jnp.where(scale > 0, scale, 1)
+        noise = jnp.maximum(noise, jnp.finfo(scale.dtype).tiny)
         return cls(values, vectors, finite, noise, jnp.asarray(whole))
 
     @property
@@ -52,6 +57,11 @@ class Spectrum(NamedTuple):
     def sizes(self) -> Array:
         """The eigenvalues' sizes, kept above the noise so that one can divide by them."""
         return jnp.maximum(jnp.abs(self.values), self.noise)
+
+    @property
+    def real_values(self) -> Array:
+        """Negative eigenvalues that are only rounding error are no reason to move."""
+        return jnp.where(self.convex, jnp.abs(self.values), self.values)
 
     @property
     def flat(self) -> Array:
@@ -182,19 +192,34 @@ class Secant(Protocol):
     def primed(self, start: "Primer") -> Self:
         """Start from a model. `direction` is not known until it has moved."""
 
-    def trial(self, region: Region, x: Vector, move: Vector, share: Array,
-              own: Array) -> tuple[Vector, Array]:  # fmt: skip
-        """A feasible point about `share` of the way along `move`, and the share used.
+    def trial(
+        self, region: Region, x: Vector, direction: Vector, share: Array, *, is_own: Array
+    ) -> tuple[Vector, Array]:
+        """A feasible point about `share` of the way along a direction, and the share used."""
 
-        `own` says whether the move is `direction`.
-        """
+    def learn(self, region: Region, move: "Move") -> tuple[Self, Array]:
+        """The memory at the outcome of a move, and whether the move taught it anything."""
 
-    def learn(self, region: Region, point: Point, trial: Point, share: Array, accepted: Array,
-              usable: Array) -> tuple[Self, Array]:  # fmt: skip
-        """Move to a trial if it is `accepted`, learn from it, and say if that taught anything.
 
-        It is `usable` if it lay along `direction` and did not go wild.
-        """
+class Move(NamedTuple):
+    """A trial that a secant memory may learn from.
+
+    Attributes:
+        start, end: The points.
+        share: How much of its direction was taken.
+        accepted: Whether descent goes on from the end.
+        is_usable: Whether it lay along the memory's own direction, and did not go wild.
+    """
+
+    start: Point
+    end: Point
+    share: Array
+    accepted: Array
+    is_usable: Array
+
+    @property
+    def outcome(self) -> Point:
+        return select(self.accepted, self.end, self.start)
 
 
 class Primer(NamedTuple):

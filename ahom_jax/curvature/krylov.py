@@ -20,6 +20,8 @@ _BRIEF = 4
 """Enough to show the Hessian's scale. Each product costs two of the gradients that follow."""
 _INEXACT = 1e-4
 """A Newton step with this relative residual gains four digits. More are cheaper by secant steps."""
+_FIRST_STEPS, _GROWTH_BITS, _MOST_BITS = 100, 2, 4
+"""The quasi-Newton steps after each model: 100, then 400, then 1,600."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Krylov:
 
     def secant_steps(self, spectrum: Spectrum, steps: Array) -> Array:
         """A subspace adds little to a healthy secant memory, but the metric must keep up with x."""
-        return jnp.int32(100) << jnp.minimum(2 * steps, 4)
+        return jnp.int32(_FIRST_STEPS) << jnp.minimum(_GROWTH_BITS * steps, _MOST_BITS)
 
     def form(self, product: Operator, x: Vector) -> tuple[Operator, Work]:
         return product, Work()
@@ -83,14 +85,16 @@ class Krylov:
             grow,
             (Subspace.empty(self.rank, grad), (grad_norm > 0) & jnp.isfinite(grad_norm)),
         )
-        return space.spectrum(self.eps, False), Work(products=space.size)
+        return space.spectrum(self.eps, whole=False), Work(products=space.size)
 
     def lowest(
         self, product: Operator, spectrum: Spectrum, search: Search, wanted: Array
     ) -> tuple[Spectrum, Work]:
         def run(_: tuple[Spectrum, Array]) -> tuple[Spectrum, Array]:
             hessian = _scaled(product, search.unit)
-            return search_lowest(hessian, search, self.rank, self.max_products, self.eps)
+            return search_lowest(
+                hessian, search, rank=self.rank, max_products=self.max_products, eps=self.eps
+            )
 
         spectrum, products = when(wanted, run, (spectrum, jnp.int32(0)))
         return spectrum, Work(products=products)
@@ -101,17 +105,24 @@ class Krylov:
         basis = spectrum.vectors.map(lambda b, u: b * u[None], unit.over(size))
         gram = sum(jnp.tensordot(b, b, (tuple(range(1, b.ndim)),) * 2) for b in basis.blocks)
         lengths, axes = jnp.linalg.eigh(gram)
+        # Vectors that the change of units has made dependent are dropped, to the top.
         kept = lengths > self.eps**0.5 * lengths[-1]
         whiten = axes * jnp.where(kept, lengths**-0.5, 0)[None, :]
         matrix = whiten.T @ (spectrum.values[:, None] * whiten)
         padding = jnp.where(kept, 0, 2 * jnp.sum(jnp.abs(matrix)) + spectrum.noise)
         values, columns = jnp.linalg.eigh(matrix + jnp.diag(padding))
         vectors = basis.combine((whiten @ columns).T)
-        return Spectrum.of(values / size / size, vectors, spectrum.finite, self.eps, spectrum.whole)
+        return Spectrum.of(
+            values / size / size,
+            vectors,
+            finite=spectrum.finite,
+            eps=self.eps,
+            whole=spectrum.whole,
+        )
 
     def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
         solved = conjugate_gradients(
-            _scaled(product, unit), b * unit, 10 * self.eps, self.max_products
+            _scaled(product, unit), b * unit, rtol=10 * self.eps, max_products=self.max_products
         )
         return solved.vector * unit * jnp.where(solved.converged, 1, jnp.nan).astype(b.dtype)
 

@@ -16,7 +16,7 @@ from ahom_jax.core.box import Region
 from ahom_jax.core.control import select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Primer
+from ahom_jax.curvature.interface import Move, Primer
 
 
 @jax.tree_util.register_dataclass
@@ -52,10 +52,18 @@ class Lbfgs:
 
     @classmethod
     def blank(cls, x: Vector, m: int) -> "Lbfgs":
-        square, row, parts, zero = (jnp.zeros(s, x.dtype) for s in ((m, m), m, 2 * m, ()))
-        none = jnp.int32(0)
+        square, zero = jnp.zeros((m, m), x.dtype), jnp.zeros((), x.dtype)
         return cls(
-            x.zeros(2 * m), none, square, row, square, zero, x.zeros(), parts, x.zeros(), zero
+            pairs=x.zeros(2 * m),
+            stored=jnp.int32(0),
+            inverse=square,
+            curvatures=jnp.zeros(m, x.dtype),
+            gram=square,
+            scale=zero,
+            unit=x.zeros(),
+            parts=jnp.zeros(2 * m, x.dtype),
+            direction=x.zeros(),
+            slope=zero,
         )
 
     def primed(self, start: Primer) -> "Lbfgs":
@@ -64,75 +72,54 @@ class Lbfgs:
         return replace(blank, scale=1 / (scale + start.shift), unit=start.unit)
 
     def trial(
-        self, region: Region, x: Vector, move: Vector, share: Array, own: Array
+        self, region: Region, x: Vector, direction: Vector, share: Array, *, is_own: Array
     ) -> tuple[Vector, Array]:
-        return region.clip(x + move * share), share
+        return region.clip(x + direction * share), share
 
-    def learn(
-        self,
-        region: Region,
-        point: Point,
-        trial: Point,
-        share: Array,
-        accepted: Array,
-        usable: Array,
-    ) -> tuple["Lbfgs", Array]:
+    def learn(self, region: Region, move: Move) -> tuple["Lbfgs", Array]:
         """Replace the oldest pair by an accepted move, if the curvature along it is positive."""
-        m = len(self.curvatures)
-        slot = self.stored % m
-        end = select(accepted, trial, point)
-        s, y = ((end.x - point.x) / self.unit).where(self.unit), (end.grad - point.grad) * self.unit
+        start, end, m = move.start, move.outcome, len(self.curvatures)
+        s = ((end.x - start.x) / self.unit).where(self.unit)
+        y = (end.grad - start.grad) * self.unit
         if region.bounded:  # learn the Hessian of the variables that are free
             y = y.where(s)
-        curvature, square = s.dot(y), y.dot(y)
-        learnt = (curvature > 0) & (square > 0) & jnp.isfinite(square)
+        sy, yy = s.dot(y), y.dot(y)
+        learnt = (sy > 0) & (yy > 0) & jnp.isfinite(yy)
         s, y = select(learnt, (s, y), (s.zeros(), y.zeros()))
-        weight, curvature, square = jnp.where(
-            learnt, jnp.stack([1 / curvature, curvature, square]), 0
-        )
+        over_sy, sy, yy = jnp.where(learnt, jnp.stack([1 / sy, sy, yy]), 0)
 
+        slot = self.stored % m
         pairs = self.pairs.with_row(slot, s).with_row(m + slot, y)
         grad = region.projected(end.x, end.grad) * self.unit
         parts = pairs.project(grad)
-        crossed = pairs.project(y) if region.bounded else parts - self.parts
-        new = jnp.arange(m, dtype=jnp.int32) == slot
-        row, column = new[:, None], new[None, :]
-        kept = jnp.where(row | column, 0, self.inverse)
-        added = weight * jnp.where(new, 1, -kept @ crossed[:m])
-        changes = jnp.where(new, square, jnp.where(learnt, crossed[m:], 0))
-        memory = _directed(
-            pairs,
-            self.stored + learnt.astype(jnp.int32),
-            jnp.where(column, added[:, None], kept),
-            jnp.where(new, curvature, self.curvatures),
-            jnp.where(row, changes[None, :], jnp.where(column, changes[:, None], self.gram)),
-            jnp.where(learnt, curvature / square, self.scale),
-            self.unit, parts, grad, region, end,
-        )  # fmt: skip
-        return memory, learnt
+        # Without bounds y is the change in the gradient, which saves a pass over the pairs.
+        with_y = pairs.project(y) if region.bounded else parts - self.parts
 
+        is_new = jnp.arange(m, dtype=jnp.int32) == slot
+        in_row, in_column = is_new[:, None], is_new[None, :]
+        kept = jnp.where(in_row | in_column, 0, self.inverse)
+        column = over_sy * jnp.where(is_new, 1, -kept @ with_y[:m])  # of a bordered inverse
+        gram = jnp.where(is_new, yy, jnp.where(learnt, with_y[m:], 0))
+        memory = replace(
+            self,
+            pairs=pairs,
+            stored=self.stored + learnt.astype(jnp.int32),
+            inverse=jnp.where(in_column, column[:, None], kept),
+            curvatures=jnp.where(is_new, sy, self.curvatures),
+            gram=jnp.where(in_row, gram[None, :], jnp.where(in_column, gram[:, None], self.gram)),
+            scale=jnp.where(learnt, sy / yy, self.scale),
+            parts=parts,
+        )
+        return memory._with_direction(region, end, grad), learnt
 
-def _directed(
-    pairs: Vector,
-    stored: Array,
-    inverse: Array,
-    curvatures: Array,
-    gram: Array,
-    scale: Array,
-    unit: Vector,
-    parts: Array,
-    grad: Vector,
-    region: Region,
-    point: Point,
-) -> Lbfgs:
-    """The memory with these fields, and the direction that they give for the scaled `grad`."""
-    m = len(curvatures)
-    a = inverse @ parts[:m]
-    b = (curvatures * a + scale * (gram @ a - parts[m:])) @ inverse
-    step = grad * scale + pairs.combine(jnp.concatenate([b, -scale * a]))
-    direction = -step * unit
-    if region.bounded:
-        pressed = point.grad - region.projected(point.x, point.grad)
-        direction = region.inward(point.x, direction - direction.where(pressed))
-    slope = -direction.dot(point.grad)
-    return Lbfgs(pairs, stored, inverse, curvatures, gram, scale, unit, parts, direction, slope)
+    def _with_direction(self, region: Region, point: Point, grad: Vector) -> "Lbfgs":
+        """M g = scale g + S b - scale Y a, for the scaled `grad`, where a = R^-1 S^T g."""
+        m, scale = len(self.curvatures), self.scale
+        a = self.inverse @ self.parts[:m]
+        b = (self.curvatures * a + scale * (self.gram @ a - self.parts[m:])) @ self.inverse
+        step = grad * scale + self.pairs.combine(jnp.concatenate([b, -scale * a]))
+        direction = -step * self.unit
+        if region.bounded:
+            pressed = point.grad - region.projected(point.x, point.grad)
+            direction = region.inward(point.x, direction - direction.where(pressed))
+        return replace(self, direction=direction, slope=-direction.dot(point.grad))

@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.box import Region
-from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Primer
+from ahom_jax.curvature.interface import Move, Primer
 
 
 class Memoryless(NamedTuple):
@@ -32,17 +31,9 @@ class Memoryless(NamedTuple):
         return Memoryless(start.unit.zeros())
 
     def trial(
-        self, region: Region, x: Vector, move: Vector, share: Array, own: Array
+        self, region: Region, x: Vector, direction: Vector, share: Array, *, is_own: Array
     ) -> tuple[Vector, Array]:
-        return region.clip(x + move * share), share
+        return region.clip(x + direction * share), share
 
-    def learn(
-        self,
-        region: Region,
-        point: Point,
-        trial: Point,
-        share: Array,
-        accepted: Array,
-        usable: Array,
-    ) -> tuple["Memoryless", Array]:
+    def learn(self, region: Region, move: Move) -> tuple["Memoryless", Array]:
         return self, jnp.bool_(False)

@@ -8,7 +8,12 @@ from jax import Array
 from ahom_jax.core.control import select, when
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Spectrum
+from ahom_jax.curvature.interface import SUM_ULPS, Spectrum
+
+_SURVIVES = 0.7
+"""The test of Daniel, Gragg, Kaufman and Stewart: one pass is enough if it leaves this share."""
+_INDEPENDENT = 0.5
+"""A unit vector that a second pass shortens to this was rounding error."""
 
 
 class Subspace(NamedTuple):
@@ -36,7 +41,9 @@ class Subspace(NamedTuple):
     @classmethod
     def empty(cls, rank: int, start: Vector) -> "Subspace":
         matrix, yes = jnp.zeros((rank, rank), start.dtype), jnp.bool_(True)
-        return cls(start.zeros(rank), matrix, jnp.int32(0), start, yes, yes)
+        return cls(
+            start.zeros(rank), matrix, size=jnp.int32(0), residual=start, clean=yes, finite=yes
+        )
 
     def redirect(self, vector: Vector) -> "Subspace":
         """Make the new part of `vector` the next to be added."""
@@ -50,7 +57,7 @@ class Subspace(NamedTuple):
         broken down, and `size` does not grow.
         """
         vector = when(~self.clean, self._outside, self.residual.unit())
-        independent = vector.norm() > 0.5
+        independent = vector.norm() > _INDEPENDENT
         vector = select(independent, vector.unit(), vector.zeros())
         image = hessian(vector)
         finite = jnp.isfinite(image.norm())
@@ -63,16 +70,16 @@ class Subspace(NamedTuple):
         alpha, beta = vector.dot(image), jnp.where(self.size > 0, previous.dot(image), 0)
         rest = image - vector * alpha - previous * beta
         parts = basis.project(rest)
-        overlaps = jnp.linalg.norm(parts) > 8 * jnp.finfo(rest.dtype).eps * rest.norm()
+        overlaps = jnp.linalg.norm(parts) > SUM_ULPS * jnp.finfo(rest.dtype).eps * rest.norm()
         residual = when(overlaps, lambda rest: rest - basis.combine(parts), rest)
         column = parts.at[self.size].add(alpha).at[before].add(beta)
         return Subspace(
-            basis,
-            self.matrix.at[self.size, :].set(column).at[:, self.size].set(column),
-            self.size + independent.astype(jnp.int32),
-            residual,
-            _survived(residual, rest),
-            self.finite & finite,
+            basis=basis,
+            matrix=self.matrix.at[self.size, :].set(column).at[:, self.size].set(column),
+            size=self.size + independent.astype(jnp.int32),
+            residual=residual,
+            clean=_survived(residual, rest),
+            finite=self.finite & finite,
         )
 
     def _outside(self, vector: Vector) -> Vector:
@@ -91,9 +98,10 @@ class Subspace(NamedTuple):
     def spectrum(self, eps: float, whole: Array | bool) -> Spectrum:
         values, rows = self.ritz()
         values = jnp.where(self.finite, values, 0)
-        return Spectrum.of(values, self.basis.combine(rows), self.finite, eps, whole)
+        return Spectrum.of(
+            values, self.basis.combine(rows), finite=self.finite, eps=eps, whole=whole
+        )
 
 
 def _survived(after: Vector, before: Vector) -> Array:
-    """The test of Daniel, Gragg, Kaufman and Stewart that one pass was enough."""
-    return after.norm() > 0.7 * before.norm()
+    return after.norm() > _SURVIVES * before.norm()

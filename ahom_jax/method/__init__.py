@@ -1,1 +1,1 @@
-"""The algorithm: a file for each ingredient, and the loop that joins them."""
+"""The algorithm, as pure functions of a `Problem`. Read `solve.py` first."""

@@ -1,26 +1,66 @@
-"""The precision rule: a change counts only if it exceeds the rounding error of f.
+"""The precision rule: a change counts only if it exceeds the error in f.
 
 Nothing here depends on the units of f or of any variable. Lengths are in the metric, where moving
 a distance r in the stiffest direction changes f by about r^2.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.objective import Point
-from ahom_jax.method.problem import Origin, Problem
+from ahom_jax.method.problem import Problem, Start
 
 ULPS = 4
 """The rounding error of a short calculation, in units of eps."""
 SPREAD = 16
-"""A change within this factor of a few samples of the noise cannot be told from it."""
+"""A change within this factor of a few samples of the error cannot be told from it."""
+BARELY = 0.75
+"""The power of eps below which a change in f is real, but too small to be worth much."""
+_LOST_TO_UNDERFLOW = 2**10
+"""Near underflow the last ten bits of f count as lost."""
 _NOISIEST = 1e-3
 """The largest share of f that may be noise. It is the usual tolerance of an adaptive integrator."""
+_BEYOND_SLOPES = 4
+"""A smooth f cannot change by this many times what the slopes at both ends of a move allow."""
+_MOSTLY_CONSTANT = 10
+"""Where sqrt(f) is this many times the length of x, f is mostly a constant."""
+_UNKEPT_PROMISE = 1000
+"""A fall this many times smaller than the model's promise shows that the model is wrong."""
+
+
+class Tangents(NamedTuple):
+    """The fall in f over a move, as the gradient at each of its ends predicts it."""
+
+    near: Array
+    far: Array
+
+    @classmethod
+    def between(cls, here: Point, there: Point) -> "Tangents":
+        back = here.x - there.x
+        return cls(here.grad.dot(back), there.grad.dot(back))
+
+    @property
+    def trapezoid(self) -> Array:
+        return (self.near + self.far) / 2
+
+    @property
+    def span(self) -> Array:
+        """About the most that f can change."""
+        return abs(self.near) + abs(self.far)
 
 
 def rounding(problem: Problem, value: Array, power: float = 1) -> Array:
-    """The least error that a value of f has. Near underflow the last ten bits count as lost."""
-    return ULPS * problem.eps**power * abs(value) + 1024 * float(jnp.finfo(value.dtype).tiny)
+    """The least error that a value of f has, or with another `power` of eps a multiple of it."""
+    underflow = _LOST_TO_UNDERFLOW * float(jnp.finfo(value.dtype).tiny)
+    return ULPS * problem.eps**power * abs(value) + underflow
+
+
+def credible(problem: Problem, error: Array, value: Array, margin: Array | None = None) -> Array:
+    """A measured `error`, up to half the digits of f. More may be a kink, which is no excuse."""
+    most = problem.eps**0.5 * abs(value)
+    return jnp.minimum(error, most if margin is None else most + margin)
 
 
 def cancellation(problem: Problem, value: Array, length: Array | float) -> Array:
@@ -31,47 +71,49 @@ def cancellation(problem: Problem, value: Array, length: Array | float) -> Array
     return ULPS * problem.eps * jnp.sqrt(abs(value)) * length
 
 
-def aim(problem: Problem, value: Array, size: Array, power: float) -> Array:
+def negligible_gain(problem: Problem, value: Array, *, size: Array, power: float) -> Array:
     """The gain at which descent may end. Gradients resolve more than values do, hence the `power`.
 
-    Where f is far larger than the `size` of x accounts for, it is mostly a constant, which says
-    nothing of how well x can be resolved.
+    A constant in f says nothing of how well x can be resolved, so only as much of f counts as the
+    `size` of x can account for.
     """
     if problem.options.unit_free:
-        value = jnp.minimum(abs(value), (10 * size) ** 2)
+        value = jnp.minimum(abs(value), (_MOSTLY_CONSTANT * size) ** 2)
     return rounding(problem, value, power)
 
 
-def noise_between(here: Array, there: Array, slopes: tuple[Array, Array], lattice: Array) -> Array:
-    """The error in f that a move has shown, given the fall that the `slopes` at its ends predict.
+def error_shown(value: Array, fall: Array, tangents: Tangents, x_rounding: Array) -> Array:
+    """The error in f that a move from this `value` has shown, or 0.
 
-    That is a change far beyond what they allow, or no fall where both promise one. An adaptive
-    integrator does both: its steps jump, and its derivatives hold them fixed.
+    That is a change far beyond what the tangents allow, or no fall where both promise one. An
+    adaptive integrator does both: its steps jump, and its derivatives hold them fixed.
     """
-    fall, span = here - there, abs(slopes[0]) + abs(slopes[1])
-    contrary = (fall == 0) | (fall < 0) & (slopes[0] > 0) & (slopes[1] > 0)
-    error = abs(fall - (slopes[0] + slopes[1]) / 2)
-    slight = (fall == 0) | (error <= _NOISIEST * abs(here) + SPREAD * lattice)
-    return jnp.where((contrary | (abs(fall) > 4 * span)) & slight, error, 0)
+    is_level = fall == 0
+    is_contrary = is_level | ((fall < 0) & (tangents.near > 0) & (tangents.far > 0))
+    is_jump = abs(fall) > _BEYOND_SLOPES * tangents.span
+    error = abs(fall - tangents.trapezoid)
+    is_slight = is_level | (error <= _NOISIEST * abs(value) + SPREAD * x_rounding)
+    return jnp.where((is_contrary | is_jump) & is_slight, error, 0)
 
 
-def is_crawl(problem: Problem, value: Array, fall: Array, gain: Array) -> Array:
+def is_stagnant(problem: Problem, value: Array, *, fall: Array, gain: Array) -> Array:
     """Along a kink f can fall by a little more than its rounding error for ever, while the model
-    goes on promising a `gain` of a thousand times as much."""
-    return (fall < rounding(problem, value, 0.75)) & (fall < gain / 1000)
+    goes on promising a far larger `gain`."""
+    return (fall < rounding(problem, value, BARELY)) & (fall < gain / _UNKEPT_PROMISE)
 
 
-def lowest(value: Array) -> float:
+def lowest_value(like: Array) -> float:
     """Below this, products of f with its derivatives would soon overflow."""
-    return -1e100 if value.dtype == jnp.float64 else -1e18
+    return -1e100 if like.dtype == jnp.float64 else -1e18
 
 
-def is_unbounded(problem: Problem, origin: Origin, point: Point) -> Array:
+def is_unbounded(problem: Problem, start: Start, point: Point) -> Array:
     """Whether f is so low, or so low so far out, that it is taken to have no lower bound.
 
     In units that put the start out there already, f must also have doubled.
     """
-    value, farthest = point.value, 1e20 if point.value.dtype == jnp.float64 else 1e12
-    far = (point.x.largest() > farthest) & (value < -(farthest**0.5))
-    plunged = (value < 2 * origin.value) | ~origin.is_start | (not problem.options.unit_free)
-    return jnp.isfinite(value) & ((value < lowest(value)) | far) & plunged
+    value = point.value
+    farthest = 1e20 if value.dtype == jnp.float64 else 1e12
+    is_far_out = (point.x.largest() > farthest) & (value < -(farthest**0.5))
+    has_plunged = (value < 2 * start.value) | ~start.is_x0 | (not problem.options.unit_free)
+    return jnp.isfinite(value) & ((value < lowest_value(value)) | is_far_out) & has_plunged

@@ -1,5 +1,6 @@
 """What stays fixed during a solve."""
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,6 +18,17 @@ from ahom_jax.options import Options
 MANY = 16
 """From this many variables, the user's units are trusted as a first guess. A Hessian then costs
 about as much as solving an easy problem."""
+
+
+class Stream(enum.IntEnum):
+    """The uses of random draws. Each has its own stream, and a new number changes a solve."""
+
+    EIGENSEARCH = 0
+    ATN = 1
+    METRIC = 2
+    CERTIFICATE = 3
+    CONE = 4
+    KICKS = 6
 
 
 class Limits(NamedTuple):
@@ -37,18 +49,19 @@ class Limits(NamedTuple):
     pause_gradients: Any
 
 
-class Origin(NamedTuple):
+class Start(NamedTuple):
     """Where the solve, or an adapter's update, began.
 
     Attributes:
-        x, value, slope: The point, f, and the slope of f along x itself.
-        is_start: Whether the whole solve began there.
+        x, value: The point, and f there.
+        radial_slope: g.x, the fall that the tangent predicts on the way to the origin.
+        is_x0: Whether the whole solve began there, and not only this update.
     """
 
     x: Vector
     value: Array
-    slope: Array
-    is_start: Array
+    radial_slope: Array
+    is_x0: Array
 
     def sizes(self, x: Vector) -> Vector:
         """How large each variable is known to be. A start at zero says nothing, and counts as 1.
@@ -56,28 +69,29 @@ class Origin(NamedTuple):
         Among many variables some start near zero by chance, and the more there are, the nearer.
         Within that factor, each is taken to be of the typical size.
         """
-        start, chance = self.x.map(lambda x0: jnp.where(x0 == 0, 1, abs(x0))), x.size / MANY
+        sizes = self.x.map(lambda x0: jnp.where(x0 == 0, 1, abs(x0)))
+        chance = x.size / MANY
         if chance > 1:
-            typical = jnp.exp(start.map(jnp.log).sum() / x.size)
-            start = start.map(lambda size: jnp.clip(typical, size, size * chance**2))
-        return abs(x).map(jnp.maximum, start)
+            typical = jnp.exp(sizes.map(jnp.log).sum() / x.size)
+            sizes = sizes.map(lambda size: jnp.clip(typical, size, size * chance**2))
+        return abs(x).map(jnp.maximum, sizes)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Problem:
     """What to minimise, and how.
 
     Attributes:
         objective, curvature, options, limits: As named.
         secant: A blank quasi-Newton memory of the kind to use.
-        floor: Whether a test also passes when nothing measurable is left to gain. It does
-            unless the user gave a tolerance.
+        default_tol: Whether the user gave no tolerance. A test then passes when nothing
+            measurable is left to gain.
         exact: Whether the measures of a certificate come from the whole, exact Hessian.
         eps: Relative rounding error of the objective's arithmetic.
         x_eps: That with which each variable is stored: one number, or a `Vector`.
         store: Rounds a point to the dtypes in which it is stored.
-        updates: Whether a pause ends an adapter's update, after which only x is kept.
-        report: Called with the point and the tally after each step, if given.
+        is_update: Whether a pause ends an adapter's update, after which only x is kept.
+        report: Called with the point and the record after each step, if given.
     """
 
     objective: Objective
@@ -85,12 +99,12 @@ class Problem:
     secant: Secant
     options: Options
     limits: Limits
-    floor: bool
+    default_tol: bool
     exact: bool
     eps: float
     x_eps: Any
     store: Callable[[Vector], Vector]
-    updates: bool = False
+    is_update: bool = False
     report: Callable[..., None] | None = None
 
     @property
@@ -98,22 +112,22 @@ class Problem:
         return self.objective.region
 
     @property
-    def absolute(self) -> bool:
-        """Whether there are tolerances in the user's units. If not, they are a constant zero."""
-        return not (self.floor and self.options.unit_free)
+    def has_absolute_tol(self) -> bool:
+        """Whether there are tolerances in the user's units. If not, `tol` is a constant zero."""
+        return not (self.default_tol and self.options.unit_free)
 
     @property
     def tol(self) -> Any:
-        return self.limits.tol if self.absolute else (0.0, 0.0, 0.0)
+        return self.limits.tol if self.has_absolute_tol else (0.0, 0.0, 0.0)
 
     @property
-    def published(self) -> bool:
+    def is_published(self) -> bool:
         """Whether every iteration runs ACCS and the paper's escape test."""
         return self.options.escape and not self.options.probe
 
     @property
-    def walks(self) -> bool:
-        """Whether secant steps follow SARp."""
+    def has_secant_steps(self) -> bool:
+        """Whether quasi-Newton steps follow SARp's."""
         return self.options.secant_steps != 0
 
     def admit(self, x: Vector) -> Vector:
@@ -123,12 +137,12 @@ class Problem:
     def at(self, x: Vector) -> Point:
         return self.objective.at(self.admit(x))
 
-    def slope(self, point: Point) -> Vector:
+    def projected_grad(self, point: Point) -> Vector:
         """The gradient, without the entries that only press against a bound."""
         return self.region.projected(point.x, point.grad)
 
-    def seed(self, *streams: Array | int) -> Array:
-        seed = self.limits.seed
-        for stream in streams:
-            seed = draws.fold(seed, stream)
-        return seed
+    def meets_gradient_tol(self, point: Point) -> Array:
+        return self.projected_grad(point).safe_norm() <= self.tol[0]
+
+    def seed(self, steps: Array, stream: Stream) -> Array:
+        return draws.fold(draws.fold(self.limits.seed, steps), stream.value)

@@ -1,195 +1,205 @@
-"""The solve: descend, keep the lower point, examine it, and go on while that gives a new start."""
+"""The solve: descend, keep the lower point, probe it and examine it, while there is a candidate."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import either, first, loop, select, when
-from ahom_jax.core.objective import Point
+from ahom_jax.core.control import either, loop, select, when
 from ahom_jax.curvature.interface import Work
-from ahom_jax.method import certificate, precision, published, rays
-from ahom_jax.method.cone import lowest_curvature
-from ahom_jax.method.descend import TIED, Descent, descend
-from ahom_jax.method.examine import Findings, Lead, examine
-from ahom_jax.method.model import Model
-from ahom_jax.method.probe import Cubic, probe
-from ahom_jax.method.problem import Origin, Problem
-from ahom_jax.method.rays import Place
-from ahom_jax.method.step import Course
-from ahom_jax.method.tally import Tally
-from ahom_jax.result import Certificate, Status
-
-_KICK_STEPS = 2
-"""One undoes the kick in the stiff terms, and then a model sees the rest."""
-_SHRUNK_STEPS = 20
-"""The least for a shrunken start, and what a kick gets where there are no secant steps."""
+from ahom_jax.method import precision
+from ahom_jax.method.descent.descend import Descent, descend
+from ahom_jax.method.descent.iterate import Iterate
+from ahom_jax.method.descent.model import Model
+from ahom_jax.method.escape import rivals, schedule
+from ahom_jax.method.escape.cone import Lowest, lowest_curvature
+from ahom_jax.method.escape.examine import Candidate, Findings, examine
+from ahom_jax.method.escape.incumbent import Incumbent
+from ahom_jax.method.escape.probe import Cubic, probe
+from ahom_jax.method.paper import published
+from ahom_jax.method.problem import Problem, Start, Stream
+from ahom_jax.method.record import Record
+from ahom_jax.method.verdict.status import Verdict, is_out_of_gradients, judge
 
 
 class State(NamedTuple):
     """All that a solve starts from, or goes on from after a pause.
 
     Attributes:
-        origin, course, tally: As named. Only x is known of the point until it has `begun`.
-        shrinks: Whether a shrunken start is still to be considered.
+        start, iterate, record: As named. Only x is known of the point until it `has_begun`.
+        may_shrink: Whether a shrunken start is still to be considered.
     """
 
-    origin: Origin
-    course: Course
-    tally: Tally
-    begun: Array
-    shrinks: Array
+    start: Start
+    iterate: Iterate
+    record: Record
+    has_begun: Array
+    may_shrink: Array
 
 
-class Outcome(NamedTuple):
-    """`isolated` says if the point is near a minimiser that moves smoothly with the data."""
+class _Search(NamedTuple):
+    """What one round leaves for the next.
 
-    state: State
-    status: Array
-    certificate: Certificate
-    isolated: Array
+    Attributes:
+        start, may_shrink: As in a `State`.
+        best: The descent that found the incumbent, with the record of the whole solve.
+        cubic, lowest: The directions that were probed there.
+        findings: What the scans have shown of it.
+        candidate: Where the next descent begins.
+        is_first: Whether that candidate is the caller's own point.
+    """
 
-
-class _Round(NamedTuple):
-    """The best point and what is known of it. The `opening` descent is the caller's own."""
-
-    origin: Origin
+    start: Start
+    may_shrink: Array
     best: Descent
     cubic: Cubic
-    bend: tuple
+    lowest: Lowest
     findings: Findings
-    lead: Lead
-    opening: Array
-    shrinks: Array
+    candidate: Candidate
+    is_first: Array
 
-    def place(self) -> Place:
-        point, model = self.best.course.point, self.best.model
-        return Place(point, model, self.cubic, self.bend, self.findings.noise, point.x.zeros())
+    @property
+    def incumbent(self) -> Incumbent:
+        point, model = self.best.iterate.point, self.best.model
+        return Incumbent(point, model, self.cubic, self.lowest, self.findings.error)
 
-
-def solve(problem: Problem, state: State) -> Outcome:
-    run = published.descend if problem.published else descend
-
-    def attempt(last: _Round) -> _Round:
-        origin, start = _set_out(problem, state, last)
-        k = last.findings.next_ray - 1
-        end = run(problem, origin, start, partial(_race, problem, origin, last.place(), k))
-        won, tally = end.ahead, end.tally
-        escapes = jnp.where(won, tally.counts.escapes, last.best.tally.counts.escapes)
-        tally = tally._replace(counts=tally.counts._replace(escapes=escapes))
-        best = either(won, end._replace(tally=tally), last.best._replace(tally=tally))
-        point, model = best.course.point, best.model
-        ended = best.ended & ~_is_spent(problem, best)
-
-        def look(_: tuple) -> tuple:
-            cubic, work = probe(problem, point, model, problem.seed(tally.steps, 1))
-            bend = lowest_curvature(problem, point, model, problem.seed(tally.steps, 4))
-            return cubic, bend, work.products
-
-        cubic, bend, products = when(won & ended, look, (last.cubic, last.bend, jnp.int32(0)))
-        noise = jnp.maximum(best.course.noise, precision.rounding(problem, point.value))
-        # An adapter's update has no later chance to try a shrunken start, but a pause has.
-        leaving = (tally.steps >= problem.limits.pause_steps) & problem.updates
-        shrinks = last.shrinks & (best.ended | leaving)
-        anew = Findings.none(jnp.where(shrinks, rays.SHRUNK, rays.CUBIC).astype(jnp.int32), noise)
-        following = jnp.where(end.tries == TIED, rays.after_tie(k), k + 1)
-        findings = select(won, anew, last.findings._replace(next_ray=following))
-        inward = select(k == rays.FARTHER - 1, end.course.point.x, point.x) - point.x
-        place = Place(point, model, cubic, bend, findings.noise, inward)
-        tally = tally.plus(Work(products=products))
-        findings, lead, tally = examine(problem, origin, place, findings, tally, ended)
-        best, shrinks = best._replace(tally=tally), last.shrinks & ~shrinks
-        return _Round(origin, best, cubic, bend, findings, lead, jnp.bool_(False), shrinks)
-
-    def going(now: _Round) -> Array:
-        return now.lead.found & ((now.best.tally.gradients_left(problem) > 0) | now.opening)
-
-    x, no, zero = state.course.point.x, jnp.bool_(False), state.course.sigma * 0
-    blank = Descent(state.course, state.tally, Model.blank(problem, x), no, no, jnp.int32(0))
-    start = _Round(
-        state.origin, blank, Cubic.blank(x), (x.zeros(), zero), Findings.none(jnp.int32(0), zero),
-        Lead(x, problem.region.is_valid, no), ~no, state.shrinks,
-    )  # fmt: skip
-    return _conclude(problem, loop(going, attempt, start))
+    @property
+    def last_ray(self) -> Array:
+        """The one that gave the candidate."""
+        return self.findings.next_ray - 1
 
 
-def _race(
-    problem: Problem, origin: Origin, best: Place, k: Array, point: Point, noise: Array
-) -> tuple[Array, Array]:
-    """Whether a descent from ray k is below the best point, beyond the error at both ends, or
-    level with it. A tie that only noise could excuse shows nothing."""
-    model, move = best.model, point.x - best.point.x
-    level = rays.kick_level(problem, origin, best, k)
-    margin = jnp.maximum(2 * (best.noise + model.lattice(problem)), problem.eps**0.75 * level)
-    growth = jnp.maximum((point.x / model.unit).norm() - (best.point.x / model.unit).norm(), 0)
-    error = precision.cancellation(problem, point.value, growth)
-    # A rough metric overstates that, and rounding cannot halve a sum of squares.
-    error = jnp.where(point.value >= 0, jnp.minimum(error, best.point.value / 2), error)
-    if problem.absolute:
-        error += problem.tol[0] * move.norm()
-    noise = jnp.minimum(noise, problem.eps**0.5 * abs(point.value))
-    fall = best.point.value - point.value
-    return fall > margin + error + 2 * noise, abs(fall) <= problem.eps**0.75 * level
+class _Attempt(NamedTuple):
+    """A descent from a candidate, the ray that gave that, and whether it ended in a tie."""
+
+    descent: Descent
+    ray: Array
+    is_tied: Array
 
 
-def _set_out(problem: Problem, state: State, last: _Round) -> tuple[Origin, Descent]:
-    """The descent from the lead: at first the caller's own, later an escape or a rival."""
-    opening, best, k = last.opening, last.best, last.findings.next_ray - 1
-    resumed = opening & state.begun
-    point = select(resumed, state.course.point, problem.at(last.lead.x))
-    here = last.origin._replace(x=point.x, value=point.value, slope=point.grad.dot(point.x))
-    origin = select(opening & ~state.begun, here, last.origin)
-    course = select(opening, state.course._replace(point=point), Course.at(problem, point))
+def solve(problem: Problem, state: State) -> tuple[State, Verdict]:
+    def advance(search: _Search) -> _Search:
+        search, attempt = _descend_from_the_candidate(problem, state, search)
+        search = _keep_the_lower_point(problem, search, attempt)
+        ended = search.best.ended & ~is_out_of_gradients(problem, search.best)
+        search = _probe(problem, search, wanted=ended & attempt.descent.leads)
+        return _examine(problem, search, attempt, descent_ended=ended)
 
-    escaped = last.lead.lower & (point.value < best.course.point.value)
-    # A fall along the gradient is an escape only from beside a degenerate point.
-    counts = (k != rays.SHRUNK) & ((k != rays.NEWTON) & (k != rays.VALLEY) | last.cubic.weak)
-    tally = best.tally.plus(Work(~resumed, ~resumed, escapes=counts & ~opening), stepped=escaped)
-    tally = tally.recorded(problem, point, course.sigma, escaped | opening & ~resumed, escaped)
-    tries = _KICK_STEPS if problem.walks else _SHRUNK_STEPS
-    most = jnp.where(k == rays.SHRUNK, jnp.maximum(tally.steps, _SHRUNK_STEPS), tries)
-    model = Model.blank(problem, point.x)
-    return origin, Descent(course, tally, model, jnp.bool_(False), opening | escaped, most)
+    def is_going(search: _Search) -> Array:
+        has_budget = search.best.record.gradients_left(problem) > 0
+        return search.candidate.found & (has_budget | search.is_first)
+
+    end = loop(is_going, advance, _unbegun(problem, state))
+    verdict, work = judge(problem, end.start, end.best, end.incumbent, end.findings)
+    record = end.best.record.plus(work)
+    return State(end.start, end.best.iterate, record, jnp.bool_(True), end.may_shrink), verdict
 
 
-def _is_spent(problem: Problem, best: Descent) -> Array:
-    """Whether `max_gradients` has run out, or has cut short the search of the spectrum."""
-    cut = best.ended & ~best.model.spectrum.whole & (best.tally.products_left(problem) <= 0)
-    return cut | (best.tally.gradients_left(problem) <= 0)
-
-
-def _conclude(problem: Problem, end: _Round) -> Outcome:
-    """The certificate and the status. A point is judged only if its examination was finished."""
-    best, place = end.best, end.place()
-    point, spectrum, tally = place.point, place.model.spectrum, best.tally
-    over, spent = ~tally.has_steps_left(problem), _is_spent(problem, best)
-    # Measuring the curvature of a large problem can cost more than the solve that ran out.
-    abandoned = over & (tally.steps > 0) & ~spectrum.whole
-    judged = best.ended & ~spent & ~abandoned
-    verdict, work = certificate.issue(
-        problem, end.origin, place, end.findings, judged, problem.seed(tally.steps, 3)
+def _unbegun(problem: Problem, state: State) -> _Search:
+    x, no, zero = state.iterate.point.x, jnp.bool_(False), state.iterate.sigma * 0
+    model, none = Model.blank(problem, x), jnp.int32(0)
+    return _Search(
+        start=state.start,
+        may_shrink=state.may_shrink,
+        best=Descent(state.iterate, model, state.record, ended=no, leads=no, tries=none),
+        cubic=Cubic.blank(x),
+        lowest=Lowest(x.zeros(), zero),
+        findings=Findings.none(next_ray=none, error=zero),
+        candidate=Candidate(x, found=problem.region.is_valid, is_lower=no),
+        is_first=jnp.bool_(True),
     )
-    passed = certificate.is_success(problem, verdict)
-    if problem.published:
-        verdict, passed, more = published.audit(
-            problem, best, place, end.findings, verdict, passed, judged
-        )
-        work = work.plus(more)
-    status = first(
-        (~problem.region.is_valid, Status.INVALID),
-        (precision.is_unbounded(problem, end.origin, point), Status.UNBOUNDED),
-        (~point.finite, Status.NONFINITE),
-        (passed, Status.CONVERGED),
-        (spent, Status.MAX_STEPS),
-        (~best.ended, Status.RUNNING),
-        (~spectrum.finite & ((verdict.order > 0) | ~over), Status.NONFINITE),
-        ((verdict.order > 0) & ~spectrum.whole & spectrum.convex, Status.UNCERTIFIED),
-        (over, Status.MAX_STEPS),
-        otherwise=Status.PRECISION_LIMIT,
+
+
+def _descend_from_the_candidate(
+    problem: Problem, state: State, search: _Search
+) -> tuple[_Search, _Attempt]:
+    """That is at first the caller's own point, and later an escape or a rival."""
+    is_resumed = search.is_first & state.has_begun
+    is_new_start = search.is_first & ~state.has_begun
+    point = select(is_resumed, state.iterate.point, problem.at(search.candidate.x))
+    here = Start(point.x, point.value, point.grad.dot(point.x), search.start.is_x0)
+    start = select(is_new_start, here, search.start)
+    callers = state.iterate._replace(point=point)
+    iterate = select(search.is_first, callers, Iterate.at(problem, point))
+
+    has_escaped = search.candidate.is_lower & (point.value < search.best.iterate.point.value)
+    work = Work(values=~is_resumed, gradients=~is_resumed, escapes=_counts_as_an_escape(search))
+    record = search.best.record.plus(work, stepped=has_escaped).with_row(
+        problem, point, sigma=iterate.sigma, wanted=has_escaped | is_new_start, moved=has_escaped
     )
-    isolated = (
-        passed & spectrum.definite & ~place.cubic.unsettled & ~certificate.cornered(problem, place)
+    unbegun = Descent(
+        iterate,
+        Model.blank(problem, point.x),
+        record,
+        ended=jnp.bool_(False),
+        leads=search.is_first | has_escaped,
+        tries=rivals.tries(problem, search.last_ray, record.steps),
     )
-    state = State(end.origin, best.course, tally.plus(work), jnp.bool_(True), end.shrinks)
-    return Outcome(state, status, verdict, isolated)
+    contest = rivals.Challenge.from_ray(problem, start, search.incumbent, search.last_ray)
+    method = published.descend if problem.is_published else descend
+    descent = method(problem, start, unbegun, contest)
+    attempt = _Attempt(descent, search.last_ray, is_tied=contest.is_level(descent.iterate.point))
+    return search._replace(start=start), attempt
+
+
+def _counts_as_an_escape(search: _Search) -> Array:
+    """A fall along the gradient does so only from beside a degenerate point."""
+    ray = search.last_ray
+    is_plain_descent = schedule.follows_the_gradient(ray) & ~search.cubic.weak
+    return ~search.is_first & (ray != schedule.SHRUNK) & ~is_plain_descent
+
+
+def _keep_the_lower_point(problem: Problem, search: _Search, attempt: _Attempt) -> _Search:
+    """A descent that leads is the new incumbent. Of any other, only the work is kept."""
+    descent = attempt.descent
+    won, counts = descent.leads, descent.record.counts
+    escapes = jnp.where(won, counts.escapes, search.best.record.counts.escapes)
+    record = descent.record._replace(counts=counts._replace(escapes=escapes))
+    best = either(won, descent._replace(record=record), search.best._replace(record=record))
+
+    # An adapter's update has no later chance to try a shrunken start, but a pause has.
+    is_last_chance = (record.steps >= problem.limits.pause_steps) & problem.is_update
+    shrinks_now = search.may_shrink & (best.ended | is_last_chance)
+    first_ray = jnp.where(shrinks_now, schedule.SHRUNK, schedule.CUBIC).astype(jnp.int32)
+    rounding = precision.rounding(problem, best.iterate.point.value)
+    afresh = Findings.none(first_ray, error=jnp.maximum(best.iterate.error, rounding))
+    after_a_tie = schedule.after_a_tie(attempt.ray)
+    next_ray = jnp.where(attempt.is_tied, after_a_tie, search.findings.next_ray)
+    return search._replace(
+        best=best,
+        findings=select(won, afresh, search.findings._replace(next_ray=next_ray)),
+        may_shrink=search.may_shrink & ~shrinks_now,
+        is_first=jnp.bool_(False),
+    )
+
+
+def _probe(problem: Problem, search: _Search, *, wanted: Array) -> _Search:
+    """Find the directions of the cubic term and of the lowest curvature, once for each point."""
+    point, model, steps = search.best.iterate.point, search.best.model, search.best.record.steps
+
+    def look(_: tuple) -> tuple[Cubic, Lowest, Array]:
+        cubic, work = probe(problem, point, model, problem.seed(steps, Stream.ATN))
+        lowest = lowest_curvature(problem, point, model, problem.seed(steps, Stream.CONE))
+        return cubic, lowest, work.products
+
+    known = search.cubic, search.lowest, jnp.int32(0)
+    cubic, lowest, products = when(wanted, look, known)
+    best = search.best._replace(record=search.best.record.plus(Work(products=products)))
+    return search._replace(best=best, cubic=cubic, lowest=lowest)
+
+
+def _examine(
+    problem: Problem, search: _Search, attempt: _Attempt, *, descent_ended: Array
+) -> _Search:
+    end, x = attempt.descent.iterate.point.x, search.best.iterate.point.x
+    findings, candidate, record = examine(
+        problem,
+        search.start,
+        search.incumbent,
+        findings=search.findings,
+        record=search.best.record,
+        inward_end=select(attempt.ray == schedule.NEAR_INWARD, end, x),
+        descent_ended=descent_ended,
+    )
+    best = search.best._replace(record=record)
+    return search._replace(best=best, findings=findings, candidate=candidate)

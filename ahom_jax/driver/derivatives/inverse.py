@@ -1,0 +1,126 @@
+"""The inverse of the Hessian, on the parameters that it determines."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ahom_jax.core.control import varying_like
+from ahom_jax.core.objective import Objective, Point
+from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.interface import Curvature, Spectrum
+from ahom_jax.driver.inputs.bounds import Bounds
+from ahom_jax.driver.jax_modes import matmul_precision, quiet
+from ahom_jax.driver.running.job import Job
+from ahom_jax.driver.running.program import Solver
+
+_ULPS = 300, -700, 1100, -1900, 3100, -5300
+"""The moves of x that show whether a curvature is rounding error. Such an error takes few values,
+so any one move can find it unchanged."""
+_ULP_CHANGE = 10
+"""A curvature that such a move changes by one part in this many is rounding error."""
+_NUDGE = 1000
+"""A nudge is this many times shorter than the move that would change f by about itself."""
+_OF_ITS_OWN = 0.1
+"""A scaled curvature above this is that of about one variable, which a nudge of all then tests."""
+
+
+class _Modes(NamedTuple):
+    """The Hessian at a point, in its own metric. `unit` is 0 for a variable on a bound."""
+
+    point: Point
+    unit: Vector
+    spectrum: Spectrum
+    free: Array
+
+    @property
+    def rows(self) -> Array:
+        """The eigenvectors, as moves."""
+        return self.spectrum.vectors.blocks[0] * self.unit.blocks[0][None, :]
+
+
+def inverse_hessian(job: Job, parts: list[Any]) -> tuple[Array, list[Array]]:
+    """The matrix of `covariance` at `parts`, and the roots of its diagonal as parts."""
+    solver = job.solver
+    if solver.inverse is None:
+        solver.inverse = jax.jit(partial(_invert, solver))
+    with quiet():
+        return solver.inverse(parts, job.inputs.operands, job.inputs.bounds)
+
+
+def _invert(
+    solver: Solver, parts: list[Array], operands: list[Any], bounds: Bounds | None
+) -> tuple[Array, list[Array]]:
+    """Work in the metric, so that the result is accurate in any units."""
+    with matmul_precision(solver.spec.options.precision), varying_like((parts, operands)):
+        x = solver.pack(parts)
+        objective = solver.objective(x, operands, bounds)
+        dense = solver.curvature(objective)
+        modes = _modes(objective, dense, objective.region.clip(x))
+        values = modes.spectrum.values
+        is_fleeting = _is_fleeting(objective, dense, modes, eps=solver.function.eps)
+        is_flat = (abs(values) <= 2 * modes.spectrum.noise) | is_fleeting
+        matrix, errors = _inverse(modes, is_flat)
+
+        is_sound = modes.point.finite & modes.spectrum.finite & objective.region.is_valid
+        is_sound &= ~jnp.any(~is_flat & (values < 0))
+        errors = jnp.where(is_sound, errors, jnp.nan)
+        return jnp.where(is_sound, matrix, jnp.nan), solver.layout.unpack(Vector((errors,)))
+
+
+def _modes(objective: Objective, dense: Curvature, x: Vector) -> _Modes:
+    free = ~objective.region.touching(x).blocks[0]
+    point, product = objective.linearize(x)
+    hessian = dense.form(product, x)[0]
+    stiffness = dense.stiffness(hessian, x, jnp.uint32(0))[0].blocks[0]
+    unit = Vector((jnp.where(free, 1 / jnp.where(stiffness > 0, stiffness, 1), 0),))
+    return _Modes(point, unit, dense.spectrum(hessian, unit, point.grad, point.value)[0], free)
+
+
+def _is_fleeting(objective: Objective, dense: Curvature, modes: _Modes, *, eps: float) -> Array:
+    """Near a ridge of equally good fits, or an estimate at infinity, the curvature is not zero but
+    shrinks as x gets there. So a mode is also flat if a Newton step, or a nudge that hardly changes
+    f, removes most of its curvature, or if that curvature changes with the last bits of x."""
+    point, unit, spectrum, free = modes
+    x, values, rows = point.x, spectrum.values, modes.rows
+
+    def curvatures(x: Vector) -> Array:
+        hessian = dense.form(objective.linearize(objective.region.clip(x))[1], x)[0]
+        return jnp.sum((rows @ jnp.where(jnp.outer(free, free), hessian, 0)) * rows, axis=1)
+
+    slopes = spectrum.vectors.project((point.grad * unit).where(unit))
+    is_resolved = values > eps**0.25 * spectrum.noise**0.25 * spectrum.scale**0.75
+    newton = spectrum.vectors.combine(jnp.where(is_resolved, -slopes / values, 0)) * unit
+    nudge = unit * (jnp.sqrt(abs(point.value)) / _NUDGE)
+    ulp = (abs(x) * eps).map(jnp.minimum, nudge * 0.01)  # far from 0, even ulps can be long moves
+    nearby = [x + newton, x + nudge, *(x + ulp * count for count in _ULPS)]
+    found = jax.lax.map(curvatures, jax.tree.map(lambda *xs: jnp.stack(xs), *nearby))
+    after_newton, after_nudge, after_ulps = abs(found[0]), abs(found[1]), found[2:]
+
+    # Away from a minimum a Newton step can change any curvature, so it tests only slight ones.
+    is_slight = abs(values) < eps**0.25 * spectrum.scale
+    is_slight |= slopes**2 <= eps**0.5 * abs(point.value * values)
+    on_a_ridge = is_slight & (after_newton < abs(values) / 2)
+    on_a_tail = (values > _OF_ITS_OWN) & (after_nudge < values / 2)
+    is_noise = abs(after_ulps - values[None, :]) > abs(values)[None, :] / _ULP_CHANGE
+    return (on_a_ridge | on_a_tail | jnp.any(is_noise, axis=0)) & jnp.any(rows != 0, axis=1)
+
+
+def _inverse(modes: _Modes, is_flat: Array) -> tuple[Array, Array]:
+    """The matrix and the errors. Those of a parameter in a flat mode are infinite."""
+    values, free, rows = modes.spectrum.values, modes.free, modes.rows
+    shares = modes.spectrum.vectors.blocks[0] ** 2
+    weights = jnp.where(is_flat, 0, 1 / values)
+    variances = weights @ shares
+    # Errors in a flat axis leak into every parameter, but by less than its own variance.
+    leaked = jnp.where(is_flat, 1 / jnp.maximum(jnp.abs(values), 2 * modes.spectrum.noise), 0)
+    is_known = free & (leaked @ shares <= variances)
+
+    unknown_errors = jnp.where(free, jnp.inf, jnp.nan)
+    unknown = jnp.where(jnp.eye(len(free), dtype=bool), jnp.diag(unknown_errors), jnp.nan)
+    matrix = rows.T @ (weights[:, None] * rows)
+    matrix = jnp.where(is_known[:, None] & is_known[None, :], matrix, unknown)
+    # The variance of a parameter can leave float32's range where its error does not.
+    return matrix, jnp.where(is_known, modes.unit.blocks[0] * jnp.sqrt(variances), unknown_errors)

@@ -1,0 +1,1 @@
+"""From what the user passes to what the solver takes: checks, pytrees and bounds."""

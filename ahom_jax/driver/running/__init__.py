@@ -1,0 +1,1 @@
+"""Compiling the solver and running it: programs, pauses, lanes and meshes."""

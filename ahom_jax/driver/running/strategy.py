@@ -1,0 +1,84 @@
+"""Which curvature and which secant memory suit a problem. Neither choice depends on a clock."""
+
+from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.broyden import Broyden
+from ahom_jax.curvature.dense import Dense
+from ahom_jax.curvature.interface import Curvature, Secant
+from ahom_jax.curvature.krylov import Krylov
+from ahom_jax.curvature.lbfgs import Lbfgs
+from ahom_jax.curvature.memoryless import Memoryless
+from ahom_jax.driver.inputs.layout import Layout
+from ahom_jax.driver.tracing import jaxprs
+from ahom_jax.driver.tracing.function import Function
+from ahom_jax.options import Options
+
+DENSE_UP_TO = 500
+"""Where `curvature="auto"` changes to matrix-free; see the benchmark `crossover`."""
+_DENSE_LIMIT = 20_000
+"""A Hessian of this size takes 3 GiB."""
+_BROYDEN_UP_TO = 5000
+"""A dense secant memory of this size takes 190 MiB."""
+_BATCH_NUMBERS = 2_000_000
+"""A batch of a Hessian's rows makes about this many intermediate numbers, for the cache. Each
+batch reads all the data, so on large data it makes twice as many as that holds."""
+_FEWEST_ROWS, _MOST_ROWS = 4, 128
+"""In such a batch. Fewer would waste the pass over the data, and more gain nothing."""
+_GRADIENT_COST = 4
+"""In evaluations of f."""
+_FEWEST_PAIRS, _MOST_PAIRS = 8, 40
+"""The memory of L-BFGS, at least and at most. Between them, reading it costs about a gradient."""
+_CACHED = 200_000
+"""So many numbers of it stay in the cache, and are nearly free."""
+
+
+def is_dense(layout: Layout, options: Options) -> bool:
+    if options.curvature == "dense" and layout.size > _DENSE_LIMIT:
+        gibibytes = layout.size**2 * layout.dtype.itemsize / 2**30
+        raise ValueError(
+            f"A dense Hessian in {layout.size} variables would take {gibibytes:.1f} GiB, and the "
+            'solver holds several. Use Options(curvature="matrix_free").'
+        )
+    return options.curvature == "dense" or (
+        options.curvature == "auto" and layout.size <= DENSE_UP_TO
+    )
+
+
+def is_complete(layout: Layout, options: Options) -> bool:
+    """A basis that would span the whole space may as well be the axes."""
+    return is_dense(layout, options) or layout.size <= options.krylov_size
+
+
+def curvature(function: Function, options: Options, *, exact: bool) -> Curvature:
+    """Differences of gradients keep at best two thirds of the digits, and cannot be batched."""
+    layout, eps = function.layout, function.eps if exact else function.eps ** (2 / 3)
+    if is_complete(layout, options):
+        batch = min(_rows_at_once(function), layout.size) if exact else 1
+        return Dense(layout.size, eps, batch=batch, as_products=not is_dense(layout, options))
+    return Krylov(
+        rank=options.krylov_size,
+        eps=eps,
+        theta=options.theta,
+        max_products=options.max_products,
+        unit_free=options.unit_free,
+    )
+
+
+def _rows_at_once(function: Function) -> int:
+    numbers = max(_BATCH_NUMBERS, 2 * jaxprs.numbers_in(function.jaxpr.invars))
+    rows = numbers // max(jaxprs.work(function.jaxpr, sums=False), 1)
+    return min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
+
+
+def secant(function: Function, options: Options, x: Vector, *, bounded: bool) -> Secant:
+    """A dense memory needs far fewer gradients than L-BFGS, but costs n^2 for each. It is chosen
+    where a gradient costs about as much."""
+    if options.secant_steps == 0:
+        return Memoryless(x)
+    if is_complete(function.layout, options):
+        return Broyden.blank(x, seeded=True)
+    is_flat = len(x.blocks) == 1 and x.blocks[0].ndim == 1
+    fits = options.curvature == "auto" and x.size <= _BROYDEN_UP_TO and is_flat and not bounded
+    if fits and _GRADIENT_COST * function.work >= x.size**2:
+        return Broyden.blank(x, seeded=False)
+    pairs = (function.work + _CACHED) // x.size
+    return Lbfgs.blank(x, min(max(pairs, _FEWEST_PAIRS), _MOST_PAIRS))

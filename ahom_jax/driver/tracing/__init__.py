@@ -1,0 +1,1 @@
+"""From a Python function to a computation that can be compared, cached and differentiated."""

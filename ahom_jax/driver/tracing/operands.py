@@ -1,0 +1,92 @@
+"""Trace the function as it is now, with the arrays and floats in its arguments as operands.
+
+Compiled solvers are found by the traced computation, never by a Python object, so tracing on every
+call is always right and compiles nothing that is known.
+"""
+
+import functools
+import inspect
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ahom_jax.driver.inputs.layout import Tree
+from ahom_jax.driver.inputs.tables import Table, is_table
+from ahom_jax.driver.jax_modes import matmul_precision
+from ahom_jax.driver.tracing.function import Traced, Untraceable, trace
+
+_LITERAL: weakref.WeakSet[Any] = weakref.WeakSet()
+"""Code that needs its floats and tables as they are. JAX keeps a little of each failed trace."""
+
+
+def trace_with_operands(
+    fun: Callable[..., Any],
+    tree: Tree,
+    parts: list[Any],
+    *,
+    fixed: list[Any],
+    args: Any,
+    has_aux: bool,
+    precision: str | None,
+) -> tuple[Traced, list[Any]]:
+    """The traced function and all its operands. Arrays and floats in `args` are among them."""
+    if not callable(fun):
+        raise TypeError(f"fun must be callable, not {type(fun).__name__}.")
+    owner, bound = _exposed(fun)
+    items, structure = jax.tree.flatten((bound, args if isinstance(args, tuple) else (args,)))
+
+    def afresh(items: list[Any], is_operand: Callable[[Any], bool]) -> tuple[Traced, list[Any]]:
+        def call(x: Any, arrays: list[Any]) -> Any:
+            supply = iter(arrays)
+            fun, args = jax.tree.unflatten(
+                structure, [next(supply) if is_operand(i) else i for i in items]
+            )
+            return fun(x, *args)
+
+        arrays = list(filter(is_operand, items))
+        with matmul_precision(precision):
+            traced = trace(call, tree, parts, inputs=(fixed, arrays), has_aux=has_aux)
+        return traced, [*traced.consts, *fixed, *arrays]
+
+    def literally() -> tuple[Traced, list[Any]]:
+        """For a function that branches on a float, as SciPy allows, or hands a table to JAX."""
+        return afresh([Table.of(i) if is_table(i) else i for i in items], _is_array)
+
+    code = getattr(owner, "__code__", type(owner))
+    if code in _LITERAL:
+        return literally()
+    try:
+        return afresh(items, _is_number)
+    except Untraceable:
+        outcome = literally()
+        if inspect.isfunction(owner):
+            _LITERAL.add(code)
+        return outcome
+
+
+def _exposed(fun: Any) -> tuple[Any, Any]:
+    """The lasting function behind `fun`, and `fun` with the data bound to it exposed as leaves."""
+    if inspect.ismethod(fun):
+        return fun.__func__, jax.tree_util.Partial(_call, fun.__func__, fun.__self__)
+    if isinstance(fun, functools.partial):
+        owner, inner = _exposed(fun.func)
+        return owner, jax.tree_util.Partial(_call, inner, *fun.args, **fun.keywords)
+    return fun, fun
+
+
+def _call(fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    return fun(*args, **kwargs)
+
+
+def _is_array(item: Any) -> bool:
+    if isinstance(item, np.ndarray):
+        return item.dtype.kind not in "OSU" and not isinstance(item, Table)
+    return isinstance(item, Array)
+
+
+def _is_number(item: Any) -> bool:
+    return _is_array(item) or isinstance(item, np.inexact | float)

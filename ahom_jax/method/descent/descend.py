@@ -1,0 +1,139 @@
+"""Descent: one step after another, until nothing is left to gain."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from ahom_jax.core.control import loop, select
+from ahom_jax.core.objective import Point
+from ahom_jax.method import precision
+from ahom_jax.method.descent.hessian import Hessian
+from ahom_jax.method.descent.iterate import Iterate
+from ahom_jax.method.descent.model import Model, with_lowest_eigenvalues
+from ahom_jax.method.descent.opening import MEASURED, HessianSource, hessian_source
+from ahom_jax.method.descent.quasi_newton import Run, Stage
+from ahom_jax.method.descent.step import Position, take_step, with_new_model
+from ahom_jax.method.descent.stopping import is_settled, may_be_stationary
+from ahom_jax.method.problem import Problem, Start
+from ahom_jax.method.record import Record
+
+
+class Descent(NamedTuple):
+    """How far a descent has got. One that does not lead is a *rival* of the incumbent.
+
+    Attributes:
+        iterate, model, record: As in a `Position`.
+        ended: Whether that model is of the point, and no further step is to follow from it.
+        leads: Whether this is the lowest point so far. Only then do its steps count.
+        tries: The steps that it may still take as a rival.
+    """
+
+    iterate: Iterate
+    model: Model
+    record: Record
+    ended: Array
+    leads: Array
+    tries: Array
+
+    @property
+    def position(self) -> Position:
+        return Position(self.iterate, self.model, self.record)
+
+
+class Contest(Protocol):
+    """How a rival's points compare with the incumbent."""
+
+    def is_lower(self, point: Point, error: Array) -> Array:
+        """Whether it is measurably below, given the `error` in f there."""
+
+    def is_level(self, point: Point) -> Array:
+        """Whether the two are tied, so that it has found the incumbent or a copy of it."""
+
+
+def descend(problem: Problem, start: Start, first: Descent, contest: Contest) -> Descent:
+    """Step until the point is stationary or stalled, a budget runs out, or it is time to pause."""
+
+    def advance(last: Descent) -> Descent:
+        source = hessian_source(problem, start, last.iterate.point, last.record)
+        here, hessian = with_new_model(problem, start, last.position, source)
+        here, settled, ended = _test_for_the_end(problem, last, here, hessian, source)
+        there, run = take_step(
+            problem, start, here, leads=last.leads, stays=ended | settled, source=source
+        )
+        there = _undo_a_wrong_guess(last, there, run, source)
+        return _after_the_step(problem, last, there, contest, error=run.error, ended=ended)
+
+    return loop(lambda now: is_going(problem, start, now, before=first.record), advance, first)
+
+
+def _test_for_the_end(
+    problem: Problem, last: Descent, here: Position, hessian: Hessian, source: HessianSource
+) -> tuple[Position, Array, Array]:
+    """Whether the point is settled, and whether descent ends, with the model that shows it."""
+    iterate, model, record = here
+    must_end = iterate.is_stalled(problem) | (~record.has_steps_left(problem) & last.leads)
+    is_trusted = _is_trusted(problem, last.iterate, model)
+    may_end = is_settled(problem, iterate, model) & is_trusted
+    may_end |= must_end & may_be_stationary(problem, iterate, model)
+    model, searching = with_lowest_eigenvalues(
+        problem, hessian, model, record, wanted=source.and_measured(may_end & last.leads)
+    )
+    settled = source.and_measured(is_settled(problem, iterate, model))
+    # A Hessian that is NaN gets a second try, a rounding error away.
+    is_newly_nan = ~model.spectrum.finite & last.model.spectrum.finite & (record.steps > 0)
+    ended = (settled & is_trusted & ~is_newly_nan) | must_end
+    return Position(iterate, model, record.plus(searching)), settled, ended
+
+
+def _is_trusted(problem: Problem, iterate: Iterate, model: Model) -> Array:
+    """An old metric makes a variable that has softened look flat, which would hide its gain. So
+    would leaving it out. A point that settles on such a model takes an idle step, to renew it."""
+    hides_nothing = iterate.is_fresh(problem) | (model.spectrum.definite & model.spectrum.whole)
+    return hides_nothing & ~iterate.held.any()
+
+
+def _undo_a_wrong_guess(
+    last: Descent, there: Position, run: Run, source: HessianSource
+) -> Position:
+    """Moves that were made on a wrong guess would often choose a worse valley."""
+    if source is MEASURED:
+        return there
+    undone = Position(last.iterate, there.model, last.record._replace(counts=there.record.counts))
+    return select(run.is_at(Stage.REFUTED), undone, there)
+
+
+def _after_the_step(
+    problem: Problem,
+    last: Descent,
+    there: Position,
+    contest: Contest,
+    *,
+    error: Array,
+    ended: Array,
+) -> Descent:
+    """Take the lead if the point has earned it, and write the history."""
+    iterate = there.iterate._replace(idle=jnp.where(ended, last.iterate.idle, there.iterate.idle))
+    overtook = ~last.leads & contest.is_lower(iterate.point, error)
+    leads = last.leads | overtook
+    record = there.record.plus(stepped=overtook).with_row(
+        problem, iterate.point, sigma=iterate.sigma, wanted=leads, moved=overtook
+    )
+    if problem.report:
+        problem.report(iterate.point, record, leads)
+    tries = jnp.where(contest.is_level(iterate.point), 0, last.tries - 1)
+    return Descent(iterate, there.model, record, ended=ended, leads=leads, tries=tries)
+
+
+def is_going(problem: Problem, start: Start, now: Descent, *, before: Record) -> Array:
+    point = now.iterate.point
+    is_sound = point.finite & ~precision.is_unbounded(problem, start, point)
+    is_wanted = jnp.where(now.leads, ~_is_paused(problem, now, before), now.tries > 0)
+    return ~now.ended & is_sound & is_wanted & (now.record.gradients_left(problem) > 0)
+
+
+def _is_paused(problem: Problem, now: Descent, before: Record) -> Array:
+    """A solve pauses only after a step of its own that made progress, which changes no iterate."""
+    steps, gradients, limits = now.record.steps, now.record.counts.gradients, problem.limits
+    is_due = (steps >= limits.pause_steps) | (gradients >= limits.pause_gradients)
+    return is_due & (steps > before.steps) & (now.iterate.idle == 0)

@@ -1,0 +1,142 @@
+"""The model of f at a point: the spectrum in the metric, and what a Newton step promises."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ahom_jax.core.objective import Bilinear, Point
+from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.interface import Search, Spectrum, Work
+from ahom_jax.method import precision
+from ahom_jax.method.descent.hessian import Hessian
+from ahom_jax.method.problem import Problem, Stream
+from ahom_jax.method.record import Record
+
+_LEAK = 100
+"""How much of the steepest slope an eigenvector's error can carry into a flat one, in eps."""
+_POLISHING_SOLVES = 5
+"""The solves that sharpen an estimate of the lowest eigenvalue share what descent has cost."""
+
+
+class Model(NamedTuple):
+    """A step s has length |s / unit|, so the scaled Hessian has entries of about 1.
+
+    Attributes:
+        unit: The unit of each variable.
+        free: The same for the variables in the spectrum, and 0 for those that are left out.
+        spectrum: The scaled Hessian on the free variables.
+        slopes: The scaled gradient along its vectors, or 0 where that is only rounding error.
+        gain: The fall in f that a Newton step predicts.
+        net_gain: The part of that gain which does not vanish when x is rounded.
+        size: The length of x itself.
+    """
+
+    unit: Vector
+    free: Vector
+    spectrum: Spectrum
+    slopes: Array
+    gain: Array
+    net_gain: Array
+    size: Array
+
+    @classmethod
+    def blank(cls, problem: Problem, x: Vector) -> "Model":
+        rank = problem.curvature.rank
+        zero, zeros, nowhere = jnp.zeros((), x.dtype), jnp.zeros(rank, x.dtype), x.zeros()
+        spectrum = Spectrum(
+            zeros, x.zeros(rank), finite=jnp.bool_(True), noise=zero, whole=jnp.bool_(False)
+        )
+        return cls(nowhere, nowhere, spectrum, slopes=zeros, gain=zero, net_gain=zero, size=zero)
+
+    def x_rounding(self, problem: Problem) -> Array:
+        """How much f can change at a minimum when every variable is rounded."""
+        return (problem.eps * self.size) ** 2
+
+    def length(self, move: Vector) -> Array:
+        return (move / self.unit).norm()
+
+    def along(self, coordinates: Array) -> Vector:
+        """The move that has these coordinates in the spectrum's vectors."""
+        return self.spectrum.vectors.combine(coordinates) * self.free
+
+    def coordinates(self, move: Vector) -> Array:
+        """The inverse of `along`."""
+        return self.spectrum.vectors.project((move / self.unit).where(self.free))
+
+
+def scaled_third(problem: Problem, point: Point, model: Model) -> Bilinear:
+    """(u, v) -> T(u, v, .) in the metric, on the free variables."""
+    free = model.free
+    return lambda u, v: problem.objective.third(point.x)(u * free, v * free) * free
+
+
+def build_model(
+    problem: Problem, hessian: Hessian, *, unit: Vector, held: Vector, sigma: Array, brief: Array
+) -> tuple[Model, Work]:
+    """The model without the variables that are `held`, or that the gradient presses on a bound."""
+    point = hessian.point
+    rounding = precision.rounding(problem, point.value)
+    pinned = problem.region.pinned(point.x, point.grad, unit, rounding)
+    free = unit - unit.where(held if pinned is None else held | pinned)
+    grad = problem.projected_grad(point) * free
+    spectrum, work = problem.curvature.spectrum(hessian.formed, free, grad, sigma, brief)
+    return _with_newton_step(problem, point, unit, free, spectrum), work
+
+
+def with_lowest_eigenvalues(
+    problem: Problem, hessian: Hessian, model: Model, record: Record, *, wanted: Array
+) -> tuple[Model, Work]:
+    """A model that saw only the gradient's subspace cannot rule out negative curvature."""
+    point, budget = hessian.point, record.products_left(problem)
+    search = Search(
+        third=scaled_third(problem, point, model),
+        grad=problem.projected_grad(point) * model.free,
+        unit=model.free,
+        slack=problem.tol[1],
+        lenient=not problem.has_absolute_tol,
+        seed=problem.seed(record.steps, Stream.EIGENSEARCH),
+        budget=budget,
+        polish=jnp.where(record.steps > 0, record.counts.gradients // _POLISHING_SOLVES, budget),
+    )
+    spectrum, work = problem.curvature.lowest(
+        hessian.product, model.spectrum, search, wanted & (budget > 0)
+    )
+    if problem.curvature.complete:
+        return model, work
+    found = _with_newton_step(problem, point, model.unit, model.free, spectrum)
+    # Each subspace gives a lower bound on the gain.
+    gain = jnp.maximum(found.gain, model.gain)
+    net_gain = jnp.maximum(found.net_gain, model.net_gain)
+    return found._replace(gain=gain, net_gain=net_gain), work
+
+
+def _with_newton_step(
+    problem: Problem, point: Point, unit: Vector, free: Vector, spectrum: Spectrum
+) -> Model:
+    grad = problem.projected_grad(point)
+    slopes = _real_slopes(problem, point, spectrum, (grad * free).where(free))
+    newton = slopes / spectrum.sizes
+    gain = jnp.sum(slopes * newton) / 2
+
+    # Each variable is excused only its own rounding, so a stiff one cannot hide a soft one.
+    move = spectrum.vectors.combine(newton)
+    survives_rounding = abs(move * free).map(jnp.greater, abs(point.x) * problem.x_eps * 0.5)
+    stored_move = move.where(survives_rounding)
+    net_gain = jnp.minimum(gain, spectrum.sizes[-1] * stored_move.dot(stored_move) / 2)
+
+    # A variable that is left out counts for what a step along its own axis would gain.
+    own_move = problem.region.limited(point.x, -grad * unit * unit, times=1)
+    left_out = abs(own_move * grad).where(unit - free).sum()
+    size = (point.x / unit).where(free).norm()
+    return Model(
+        unit, free, spectrum, slopes, gain=gain + left_out, net_gain=net_gain + left_out, size=size
+    )
+
+
+def _real_slopes(problem: Problem, point: Point, spectrum: Spectrum, grad: Vector) -> Array:
+    """Along a symmetry the slope is rounding error, and following it would only make x drift."""
+    slopes = spectrum.vectors.project(grad)
+    leaked = _LEAK * problem.eps * jnp.max(abs(slopes))
+    error = precision.cancellation(problem, point.value, length=1) + leaked
+    return jnp.where(spectrum.flat & (abs(slopes) <= error), 0, slopes)

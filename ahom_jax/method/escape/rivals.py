@@ -1,0 +1,62 @@
+"""Rivals: descents from candidates that are not known to be lower. Each must earn the lead."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from ahom_jax.core.objective import Point
+from ahom_jax.method import precision
+from ahom_jax.method.escape import schedule
+from ahom_jax.method.escape.incumbent import Incumbent
+from ahom_jax.method.escape.rays import kick_rise
+from ahom_jax.method.problem import Problem, Start
+
+_FEW_STEPS = 2
+"""One undoes a kick in the stiff terms, and then a model sees the rest."""
+_MANY_STEPS = 20
+"""The least for a shrunken start, and what a kick gets where there are no quasi-Newton steps."""
+
+
+def tries(problem: Problem, ray: Array, steps_so_far: Array) -> Array:
+    """The steps that a rival may take. A shrunken start gets as many as x0 has had."""
+    usual = _FEW_STEPS if problem.has_secant_steps else _MANY_STEPS
+    return jnp.where(ray == schedule.SHRUNK, jnp.maximum(steps_so_far, _MANY_STEPS), usual)
+
+
+@dataclass(frozen=True)
+class Challenge:
+    """The `Contest` of a rival. `tie` is the largest difference in f that counts as none."""
+
+    problem: Problem
+    incumbent: Incumbent
+    tie: Array
+
+    @classmethod
+    def from_ray(
+        cls, problem: Problem, start: Start, incumbent: Incumbent, ray: Array
+    ) -> "Challenge":
+        """A tie that only noise could excuse shows nothing, so it must be sharp beside the kick."""
+        rise = kick_rise(problem, start, incumbent, ray)
+        return cls(problem, incumbent, tie=problem.eps**precision.BARELY * rise)
+
+    def is_level(self, point: Point) -> Array:
+        return abs(self.incumbent.point.value - point.value) <= self.tie
+
+    def is_lower(self, point: Point, error: Array) -> Array:
+        """Beyond the error at both ends, and beyond what a tolerated slope would give."""
+        problem, best = self.problem, self.incumbent.point
+        margin = jnp.maximum(2 * self.incumbent.resolution(problem), self.tie)
+        drift = self._error_of_going_out(point)
+        if problem.has_absolute_tol:
+            drift += problem.tol[0] * (point.x - best.x).norm()
+        noise = precision.credible(problem, error, point.value)
+        return best.value - point.value > margin + drift + 2 * noise
+
+    def _error_of_going_out(self, point: Point) -> Array:
+        """Farther out along a symmetry larger terms cancel, and f can be lower by their error."""
+        best, model = self.incumbent.point, self.incumbent.model
+        growth = jnp.maximum(model.length(point.x) - model.length(best.x), 0)
+        error = precision.cancellation(self.problem, point.value, growth)
+        # A rough metric overstates that, and rounding cannot halve a sum of squares.
+        return jnp.where(point.value >= 0, jnp.minimum(error, best.value / 2), error)

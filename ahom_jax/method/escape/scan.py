@@ -1,0 +1,144 @@
+"""The scan: f along a ray, at every length from its rounding error up."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ahom_jax.core.control import loop, select
+from ahom_jax.core.objective import Point
+from ahom_jax.core.vector import Vector
+from ahom_jax.method import precision
+from ahom_jax.method.descent.model import Model
+from ahom_jax.method.precision import Tangents
+from ahom_jax.method.problem import Problem
+
+_RATIO, _MOST_SAMPLES = 4.0, 96
+"""The samples span 10^57, from below any rounding error to beyond any sensible unit."""
+_HIGHEST_DEGREE = 8
+"""While f has not stirred, a stride is as long as a term of this degree can safely take."""
+_BOTTOM_RATIO, _RISE_RATIO = 1.005, 1.2
+"""The ratios within which bisection places the bottom of a fall, and a set rise."""
+
+
+class Ray(NamedTuple):
+    """The points `base + t * direction`.
+
+    Attributes:
+        first, last: The first t to try, and the largest. With `last` = 0 there is none.
+        rise: How far f may rise, beyond its error.
+        seeks_rise: Whether the aim is to find where f has risen that far, and not only a fall.
+        least_slope: How much f must fall for each unit of t, for the fall to count.
+    """
+
+    base: Vector
+    direction: Vector
+    first: Array
+    last: Array
+    rise: Array
+    seeks_rise: Array
+    least_slope: Array
+
+
+class Scan(NamedTuple):
+    """What the samples have shown.
+
+    Attributes:
+        point: The farthest sample that is not too far: the bottom, if f fell.
+        near, far: The t of that sample, and the least t that is too far, or infinity.
+        change: The rise in f at `far`, or at `near` if there is none.
+        fell: Whether f is lower at `point` by more than its error at both ends.
+        matters: The variables on which f was seen to depend.
+        error, samples: The error in f, and the gradients taken.
+    """
+
+    point: Point
+    near: Array
+    far: Array
+    change: Array
+    fell: Array
+    matters: Vector
+    error: Array
+    samples: Array
+
+    @property
+    def is_bracketed(self) -> Array:
+        return self.far < jnp.inf
+
+
+def scan(
+    problem: Problem, point: Point, model: Model, ray: Ray, *, error: Array, budget: Array
+) -> Scan:
+    """Go out by factors of four until f rises or a fall has passed its bottom, then bisect."""
+    x_rounding = model.x_rounding(problem)
+    cancellation = precision.cancellation(problem, point.value, model.length(ray.direction))
+    least_slope = ray.least_slope + cancellation
+
+    def sample(last: Scan) -> Scan:
+        t = _next_length(problem, ray, last, least_slope)
+        trial = problem.at(ray.base + ray.direction * t)
+        tangents = Tangents.between(last.point, trial)
+        value = last.point.value
+        shown = precision.error_shown(value, value - trial.value, tangents, x_rounding)
+        # Long moves, past a fall or toward a set rise, would pass off real changes as error.
+        error = jnp.where(last.fell | ray.seeks_rise, last.error, jnp.fmax(last.error, shown))
+
+        change = trial.value - point.value
+        fell = -change > 2 * error + least_slope * t
+        slopes_up = _slopes_up(ray, last, t=t, change=change, tangents=tangents)
+        is_past_bottom = (trial.value > value + error) | slopes_up | ~fell
+        has_risen = change > (
+            ray.rise + precision.SPREAD * error + x_rounding * model.spectrum.sizes[-1]
+        )
+        is_too_far = jnp.where(last.fell, is_past_bottom, has_risen)
+        is_near = jnp.isfinite(change) & jnp.isfinite(tangents.far) & ~is_too_far
+        return Scan(
+            point=select(is_near, trial, last.point),
+            near=jnp.where(is_near, t, last.near),
+            far=jnp.where(is_near, last.far, t),
+            change=jnp.where(is_near & last.is_bracketed, last.change, change),
+            fell=last.fell | (is_near & fell),
+            matters=last.matters | _matters(trial),
+            error=error,
+            samples=last.samples + 1,
+        )
+
+    def is_going(now: Scan) -> Array:
+        is_placed = jnp.where(now.fell, _BOTTOM_RATIO, _RISE_RATIO) * now.near >= now.far
+        needs_bisection = (now.fell | ray.seeks_rise) & ~is_placed
+        is_unfinished = jnp.where(now.is_bracketed, needs_bisection, now.near < ray.last)
+        has_budget = now.samples < jnp.minimum(_MOST_SAMPLES, budget)
+        return is_unfinished & has_budget & (now.point.value > precision.lowest_value(error))
+
+    zero = jnp.zeros_like(error)
+    unbegun = Scan(
+        point=point,
+        near=zero,
+        far=zero + jnp.inf,
+        change=zero,
+        fell=jnp.bool_(False),
+        matters=_matters(point),
+        error=error,
+        samples=jnp.int32(0),
+    )
+    return loop(is_going, sample, unbegun)
+
+
+def _next_length(problem: Problem, ray: Ray, last: Scan, least_slope: Array) -> Array:
+    is_silent = ray.seeks_rise & (abs(last.change) <= last.error + least_slope * last.near)
+    stride = jnp.where(is_silent, problem.eps ** (-1 / _HIGHEST_DEGREE), _RATIO)
+    has_begun = last.near > 0
+    outward = jnp.where(has_begun, jnp.minimum(last.near * stride, ray.last), ray.first)
+    between = jnp.where(has_begun, jnp.sqrt(last.near) * jnp.sqrt(last.far), last.far / _RATIO)
+    return jnp.where(last.is_bracketed, between, outward)
+
+
+def _slopes_up(ray: Ray, last: Scan, *, t: Array, change: Array, tangents: Tangents) -> Array:
+    """Whether f is rising again at t. A dip that is shallower than the rise allowed may be a
+    saddle's, with more beyond it, so that does not count until the bottom is bracketed."""
+    is_rising = tangents.far * (t - last.near) < 0
+    return is_rising & ((-change > ray.rise) | last.is_bracketed) & (last.near > 0)
+
+
+def _matters(point: Point) -> Vector:
+    return point.grad.map(lambda grad: grad != 0)

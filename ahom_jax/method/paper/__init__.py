@@ -1,0 +1,1 @@
+"""What Zhu, Han and Jiang published: SARp, ACCS, ATN, and the loop that joins them."""

@@ -1,0 +1,140 @@
+"""SARp, the paper's Algorithm 2: a step, and the rule for its weight sigma.
+
+The step minimises the Taylor model of degree p plus sigma |s|^(p+1) / (p+1). Where the regulariser
+decides it, its length goes as sigma^(-1/p). So the rule for sigma is also one for a trust radius,
+which the quasi-Newton steps after a SARp step can share.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ahom_jax.core.objective import Point
+from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.cubic import minimise_cubic
+from ahom_jax.curvature.interface import Work
+from ahom_jax.method.descent.model import Model
+from ahom_jax.method.paper.quartic import minimise_quartic
+from ahom_jax.method.problem import Problem
+
+_SHIFTS = np.r_[0, 2.0 ** np.linspace(-54, 26, 63)]
+"""The values of sigma |s| that are tried at once, in place of a loop on the secular equation."""
+_CLEAR_OF_POLE = 1.01
+"""The least shift, over the negative eigenvalue that it must cancel."""
+_DEEPEST_CUT, _MILDEST_CUT = 0.1, 0.5
+"""The usual safeguards on what a parabola leaves of a rejected step."""
+_RANGE_POWER = 0.9
+"""Sigma stays within this power of the dtype's range, so that its products stay finite."""
+
+
+class Step(NamedTuple):
+    """A SARp step.
+
+    Attributes:
+        move, length: The step, and its length in the metric.
+        curved: The terms of the Taylor model beyond the linear one.
+        sigma, shift: The weight, and what the regulariser adds to each eigenvalue.
+    """
+
+    move: Vector
+    length: Array
+    curved: Array
+    sigma: Array
+    shift: Array
+
+
+def is_fitted(problem: Problem) -> bool:
+    """Whether each sigma is fitted to the radius, which quasi-Newton steps have since changed."""
+    return problem.options.fit_sigma and problem.has_secant_steps and problem.options.order == 2
+
+
+def step(
+    problem: Problem, point: Point, model: Model, *, sigma: Array, radius: Array
+) -> tuple[Step, Work]:
+    """Step 1, for `sigma` or, if that is 0, for a weight that keeps the step within `radius`."""
+    values, p = model.spectrum.real_values, problem.options.order
+    solve = _fitted_step if is_fitted(problem) else _exact_step
+    s, length, sigma = solve(problem, model, values, sigma=sigma, radius=radius)
+    move, curved, work = model.along(s), jnp.sum(values * s * s) / 2, Work()
+    if p == 3:
+        scaled, fall, work = minimise_quartic(problem, point, model, sigma)
+        move, length = scaled * model.free, scaled.norm()
+        curved = -fall - point.grad.dot(move)
+    if problem.region.bounded:
+        move = _within_bounds(problem, point, model, move)
+        length = model.length(move)
+    return Step(move, length, curved, sigma, shift=sigma * length ** (p - 1)), work
+
+
+def _exact_step(
+    problem: Problem, model: Model, values: Array, *, sigma: Array, radius: Array
+) -> tuple[Array, Array, Array]:
+    """The cubic model's global minimiser, its length and its weight."""
+    # With this shift, no step can be longer than the radius.
+    shift = jnp.linalg.norm(model.slopes) / radius + jnp.maximum(0, -values[0])
+    derived = shift / radius ** (problem.options.order - 1)
+    sigma = _in_range(problem, jnp.where(sigma > 0, sigma, derived))
+    s = minimise_cubic(values, model.slopes, sigma)
+    return s, jnp.linalg.norm(s), sigma
+
+
+def _fitted_step(
+    problem: Problem, model: Model, values: Array, *, sigma: Array, radius: Array
+) -> tuple[Array, Array, Array]:
+    """The same for the least weight, from `sigma` up, whose step stays within the radius.
+
+    That step is -g / (values + shift), with shift = sigma |s|.
+    """
+    g, noise = model.slopes, model.spectrum.noise
+    least_sigma = jnp.maximum(sigma, problem.options.sigma_min)
+    radius = jnp.where(sigma > 0, jnp.inf, radius)
+    least_shift = _CLEAR_OF_POLE * jnp.maximum(-values[0], 0)
+    shifts = least_shift + _SHIFTS.astype(g.dtype)
+    steps = g[None, :] / jnp.maximum(values[None, :] + shifts[:, None], noise)
+    lengths = jnp.linalg.norm(steps, axis=1)
+    fits = (lengths <= radius) & (shifts >= least_sigma * lengths)
+    shift = jnp.min(jnp.where(fits, shifts, shifts[-1]))
+
+    # In the hard case even the least shift leaves it short, so the lowest eigenvector adds length.
+    is_hard = (least_shift > 0) & (shift == least_shift)
+    added = jnp.where(is_hard, jnp.minimum(radius, least_shift / least_sigma) / 2, 0)
+    along_lowest = jnp.where(np.arange(len(g)) == 0, jnp.copysign(added, g), 0)
+    s = -g / jnp.maximum(values + shift, noise) - along_lowest
+    length = jnp.linalg.norm(s)
+    return s, length, jnp.maximum(least_sigma, jnp.where(length > 0, shift / length, 0))
+
+
+def _within_bounds(problem: Problem, point: Point, model: Model, move: Vector) -> Vector:
+    """A variable that is about to reach a bound moves along its own axis. It aims at twice the
+    distance, so that it still arrives if the step is cut."""
+    region, left_out = problem.region, model.unit - model.free
+    own_move = (-problem.projected_grad(point) * model.unit * model.unit).where(left_out)
+    return region.inward(point.x, move) + region.limited(point.x, own_move, times=2)
+
+
+def radius_factor(problem: Problem, *, rho: Array, achieved: Array, accepted: Array) -> Array:
+    """Step 3, as the radius after a trial over its length: sigma is times gamma1, 1 or gamma3.
+
+    `rho` is the fall over the Taylor model's, and `achieved` the fall over the tangent's. With
+    `fit_sigma`, a rejection leaves what a parabola through the trial suggests, if that is less.
+    """
+    options = problem.options
+    longer, shorter = (gamma ** (-1 / options.order) for gamma in (options.gamma1, options.gamma3))
+    if options.fit_sigma:
+        vertex = jnp.nan_to_num(0.5 / (1 - achieved))
+        shorter = jnp.minimum(shorter, jnp.clip(vertex, _DEEPEST_CUT, _MILDEST_CUT))
+    return jnp.where(accepted, jnp.where(rho >= options.eta2, longer, 1), shorter).astype(rho.dtype)
+
+
+def next_sigma(problem: Problem, step: Step, radius: Array) -> Array:
+    """The weight that goes with the `radius` after the step. It stays if the step was zero."""
+    ratio = jnp.where(step.length > 0, step.length / radius, 1)
+    return _in_range(problem, step.sigma * ratio**problem.options.order)
+
+
+def _in_range(problem: Problem, sigma: Array) -> Array:
+    info = jnp.finfo(sigma.dtype)
+    least = max(problem.options.sigma_min, float(info.tiny) ** _RANGE_POWER)
+    return jnp.clip(sigma, least, float(info.max) ** _RANGE_POWER)

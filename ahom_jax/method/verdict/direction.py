@@ -1,0 +1,45 @@
+"""The direction in a certificate: the way down, or the way in which x has run off."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ahom_jax.core.control import select
+from ahom_jax.core.vector import Vector
+from ahom_jax.method.escape import schedule
+from ahom_jax.method.problem import Problem, Start
+from ahom_jax.method.verdict.orders import DWARFS, Evidence
+
+_AS_FAR = 4
+"""Variables within this factor of the one that went farthest share the blame for an overflow."""
+
+
+def way_on(
+    problem: Problem, start: Start, evidence: Evidence, *, order: Array, chi3: Array
+) -> Vector:
+    """A unit direction that refutes the next order. At order 3, the way to an infimum, or zero."""
+    point, model, cubic, lowest, _ = evidence.incumbent
+    along_cubic = cubic.direction.where(cubic.direction * (chi3 > 0).astype(chi3.dtype))
+    way = select(order == 0, -problem.projected_grad(point), lowest.direction)
+    way = select(order == 2, along_cubic, way)
+    way = select(order == 3, _run_off(problem, start, evidence), way)
+    # Where derivatives overflow, what matters is the variables that went farthest to get there.
+    travelled = abs(point.x - start.x) / start.sizes(start.x)
+    farthest = travelled.largest()
+    way = way.where(travelled.map(lambda far: model.spectrum.finite | (_AS_FAR * far >= farthest)))
+    return way.over(way.largest()).unit()
+
+
+def _run_off(problem: Problem, start: Start, evidence: Evidence) -> Vector:
+    """The way to an infimum at infinity, or zero: f is level that way, and rises the other."""
+    incumbent, changes = evidence.incumbent, evidence.findings.changes
+    flat_part = incumbent.flat_part(problem)
+    # A stiff mode in which x happens to be small is among these, and adds this much either way.
+    curved = jnp.sum(incumbent.model.spectrum.values * flat_part**2) / 2
+    outward, inward = (changes[ray] - curved for ray in (schedule.OUTWARD, schedule.FAR_INWARD))
+    error = DWARFS * incumbent.resolution(problem)
+
+    def is_dwarfed(level: Array, rise: Array) -> Array:
+        return ((rise > error) & (DWARFS * level <= rise) & (level < error)).astype(error.dtype)
+
+    sign = is_dwarfed(outward, inward) - is_dwarfed(inward, outward)
+    return incumbent.model.along(flat_part).where(incumbent.point.x - start.x) * sign

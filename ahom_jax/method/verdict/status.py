@@ -1,0 +1,76 @@
+"""The verdict on a finished or paused solve: its certificate, and why it stopped."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from ahom_jax.core.control import first
+from ahom_jax.curvature.interface import Work
+from ahom_jax.method import precision
+from ahom_jax.method.descent.descend import Descent
+from ahom_jax.method.escape.cone import is_cornered
+from ahom_jax.method.escape.examine import Findings
+from ahom_jax.method.escape.incumbent import Incumbent
+from ahom_jax.method.problem import Problem, Start, Stream
+from ahom_jax.method.verdict.audit import audit
+from ahom_jax.method.verdict.certificate import certify, is_success
+from ahom_jax.method.verdict.orders import Evidence
+from ahom_jax.result import Certificate, Status
+
+
+class Verdict(NamedTuple):
+    """`is_isolated` says if the point is near a minimiser that moves smoothly with the data."""
+
+    status: Array
+    certificate: Certificate
+    is_isolated: Array
+
+
+def judge(
+    problem: Problem, start: Start, best: Descent, incumbent: Incumbent, findings: Findings
+) -> tuple[Verdict, Work]:
+    """A point is judged only if its examination was finished."""
+    point, model, record = incumbent.point, incumbent.model, best.record
+    spectrum = model.spectrum
+    out_of_steps = ~record.has_steps_left(problem)
+    out_of_gradients = is_out_of_gradients(problem, best)
+    # Measuring the curvature of a large problem can cost more than the solve that ran out.
+    is_abandoned = out_of_steps & (record.steps > 0) & ~spectrum.whole
+    judged = best.ended & ~out_of_gradients & ~is_abandoned
+
+    evidence = Evidence(
+        incumbent,
+        findings,
+        user_spectrum=problem.curvature.in_user_units(spectrum, model.free),
+        is_cornered=is_cornered(problem, point, model),
+    )
+    seed = problem.seed(record.steps, Stream.CERTIFICATE)
+    certificate, work = certify(problem, start, evidence, judged=judged, seed=seed)
+    success = is_success(problem, certificate)
+    if problem.is_published:
+        certificate, passed, auditing = audit(
+            problem, evidence, certificate, kappa=record.kappa, judged=judged
+        )
+        success, work = success | passed, work.plus(auditing)
+
+    is_stationary = certificate.order > 0
+    status = first(
+        (~problem.region.is_valid, Status.INVALID),
+        (precision.is_unbounded(problem, start, point), Status.UNBOUNDED),
+        (~point.finite, Status.NONFINITE),
+        (success, Status.CONVERGED),
+        (out_of_gradients, Status.MAX_STEPS),
+        (~best.ended, Status.RUNNING),
+        (~spectrum.finite & (is_stationary | ~out_of_steps), Status.NONFINITE),
+        (is_stationary & ~spectrum.whole & spectrum.convex, Status.UNCERTIFIED),
+        (out_of_steps, Status.MAX_STEPS),
+        otherwise=Status.PRECISION_LIMIT,
+    )
+    is_isolated = success & spectrum.definite & ~incumbent.cubic.unsettled & ~evidence.is_cornered
+    return Verdict(status, certificate, is_isolated), work
+
+
+def is_out_of_gradients(problem: Problem, best: Descent) -> Array:
+    """Whether `max_gradients` has run out, or has cut short the search of the spectrum."""
+    is_cut = best.ended & ~best.model.spectrum.whole & (best.record.products_left(problem) <= 0)
+    return is_cut | (best.record.gradients_left(problem) <= 0)

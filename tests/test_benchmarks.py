@@ -1,5 +1,6 @@
 """The benchmarks' one command."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +15,7 @@ def run(*words):
 def test_it_lists_every_table_that_the_manual_names():
     listed = {line.split()[0] for line in run().stdout.splitlines()[1:]}
     manual = (FOLDER.parent / "docs" / "benchmarks.md").read_text()
-    named = {part.split()[0].strip("`") for part in manual.split("`python benchmarks ")[1:]}
+    named = set(re.findall(r"`python benchmarks (\w+)", manual))
     assert "nist" in named and named <= listed
 
 

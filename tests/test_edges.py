@@ -1,16 +1,15 @@
 """No runaways, and a true verdict at the edges of a model."""
 
-import clusters
 import diffrax
 import jax
 import jax.numpy as jnp
-import nist_problems
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
 from conftest import DATA
 from jax.scipy.special import gammaln, xlogy
+from problems import clusters, nist
 
 from ahom_jax import Options, Status, covariance, minimize
 
@@ -94,8 +93,8 @@ def test_a_steep_start_loses_no_atom(path, dtype):
 def test_valleys_to_infinity_are_left_in_any_units(name):
     if not (DATA / "nist").is_dir():
         pytest.skip("NIST's regressions are not in ../shared/data")
-    problem, right = nist_problems.read(DATA / "nist", name), 0
-    loss, start = nist_problems.squared_error(problem.model), problem.starts[0]
+    problem, right = nist.read(DATA / "nist", name), 0
+    loss, start = nist.squared_error(problem.model), problem.starts[0]
     for seed in range(200):
         weight, *units = 10 ** np.random.default_rng(seed).uniform(-5, 5, len(start) + 1)
         result = minimize(loss, start / units, (problem.x, problem.y, np.array(units), weight))
@@ -143,10 +142,18 @@ def test_an_adaptive_integrator():
 
     def path(rates, rtol):
         return diffrax.diffeqsolve(
-            diffrax.ODETerm(field), diffrax.Bosh3(), 0.0, 10.0, 0.1, jnp.array([5.0, 1.0]), rates,
-            saveat=diffrax.SaveAt(ts=times), adjoint=diffrax.ForwardMode(), throw=False,
+            diffrax.ODETerm(field),
+            diffrax.Bosh3(),
+            0.0,
+            10.0,
+            0.1,
+            jnp.array([5.0, 1.0]),
+            rates,
+            saveat=diffrax.SaveAt(ts=times),
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
             stepsize_controller=diffrax.PIDController(rtol, rtol / 100),
-        ).ys  # fmt: skip
+        ).ys
 
     def fun(rates, data, rtol):
         return jnp.sum((path(rates, rtol) - data) ** 2)

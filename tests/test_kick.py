@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flat_saddles import SADDLES, reached_bottom
+from problems.flat_saddles import SADDLES, reached_bottom
 
 from ahom_jax import Options, certify, minimize
 

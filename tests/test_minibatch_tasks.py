@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from peers.trainer import Trainer, best_rate
 from problems import models, scripts
-from trainer import Trainer, best_rate
 
 pytestmark = [pytest.mark.usefixtures("float32"), pytest.mark.slow]
 

@@ -1,12 +1,13 @@
 """The paper's experiments, with the work that they may take."""
 
-import digits
 import jax
 import numpy as np
 import oracles
 import pytest
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
+from problems import digits
+from sklearn.datasets import load_digits
 
 from ahom_jax import Options, minimize
 from ahom_jax.problems import logistic_loss
@@ -88,7 +89,7 @@ def test_matrix_free_agrees_with_dense(dataset):
 
 def test_a_network_needs_little_more_gradients_than_lbfgs():
     """A metric that followed the weights' sizes would need three times as many."""
-    images, labels = digits.load_digits(return_X_y=True)
+    images, labels = load_digits(return_X_y=True)
     start, unravel = ravel_pytree(digits.initial("random", 0))
 
     def fun(x):

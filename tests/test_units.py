@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-import nist_problems
 import numpy as np
 import oracles
 import pytest
 import scipy.optimize
 from conftest import DATA
+from problems import nist
 
 from ahom_jax import Options, Status, certify, minimize
 
@@ -207,11 +207,11 @@ def test_an_explicit_tolerance_is_absolute():
 def test_nist(name):
     if not (DATA / "nist").is_dir():
         pytest.skip("NIST's regressions are not in ../shared/data")
-    problem = nist_problems.read(DATA / "nist", name)
+    problem = nist.read(DATA / "nist", name)
     for start in problem.starts:
         for units in np.ones(len(start)), 10.0 ** np.resize([5, -4, 2], len(start)):
             args = problem.x, problem.y, units, 1e-6
-            result = minimize(nist_problems.squared_error(problem.model), start / units, args)
+            result = minimize(nist.squared_error(problem.model), start / units, args)
             assert result.success and problem.digits(result.x * units) >= 7
 
 

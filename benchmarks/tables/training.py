@@ -12,8 +12,8 @@ from typing import Any
 import common
 import jax
 import numpy as np
+from peers.trainer import SELF_TUNING, Trainer, best_rate
 from problems import encoder, models, scripts
-from trainer import SELF_TUNING, Trainer, best_rate
 
 MODELS = [
     models.classifier,

@@ -7,7 +7,8 @@ from typing import Any
 import common
 import figures
 import numpy as np
-import peers
+from peers import solvers
+from problems import libsvm
 
 from ahom_jax import minimize
 from ahom_jax.problems import logistic_loss
@@ -15,32 +16,32 @@ from ahom_jax.problems import logistic_loss
 
 def compare(folder: Path, dataset: str, rounds: int) -> tuple[dict, dict]:
     """A row and a curve for each method."""
-    x0, data = common.load(folder, dataset)
-    solvers = {
-        name: peers.METHODS[name](logistic_loss, common.TOL) for name in ("AHOM", *peers.RIVALS)
+    x0, data = libsvm.load(folder, dataset)
+    methods = {
+        name: solvers.METHODS[name](logistic_loss, common.TOL) for name in ("AHOM", *solvers.RIVALS)
     }
-    solvers["AHOM, default tol"] = peers.ahom(logistic_loss, None)
-    calls = {name: partial(solve, x0, data, peers.BUDGET) for name, solve in solvers.items()}
+    methods["AHOM, default tol"] = solvers.ahom(logistic_loss, None)
+    calls = {name: partial(solve, x0, data, solvers.BUDGET) for name, solve in methods.items()}
     outcomes = {name: call() for name, call in calls.items()}
     warm, rows = common.warm_times(calls, rounds), {}
     for name, outcome in outcomes.items():
-        value, grad_norm = peers.measures(logistic_loss, outcome.x, data)
-        work = {field: int(getattr(outcome, field)) for field in peers.Outcome._fields[1:6]}
+        value, grad_norm = solvers.measures(logistic_loss, outcome.x, data)
+        work = {field: int(getattr(outcome, field)) for field in solvers.Outcome._fields[1:6]}
         rows[name] = {
             "warm ms": 1e3 * warm[name],
             "f": f"{value:.5f}",
             "grad norm": grad_norm,
         } | work
     curves = {"AHOM": own_curve(x0, data)}
-    return rows, curves | {n: curve(solvers[n], x0, data, rows[n]["steps"]) for n in peers.RIVALS}
+    return rows, curves | {n: curve(methods[n], x0, data, rows[n]["steps"]) for n in solvers.RIVALS}
 
 
-def curve(solve: peers.Solve, x0: Any, data: tuple, steps: int) -> list[dict[str, float]]:
+def curve(solve: solvers.Solve, x0: Any, data: tuple, steps: int) -> list[dict[str, float]]:
     """The loss after a separately timed solve for each of several budgets."""
     points = []
     for budget in np.unique(np.geomspace(1, max(steps, 1), 8).round().astype(int)).tolist():
         outcome, seconds = common.quickest(partial(solve, x0, data, budget))
-        value = peers.measures(logistic_loss, outcome.x, data)[0]
+        value = solvers.measures(logistic_loss, outcome.x, data)[0]
         points.append({"moves": budget, "seconds": seconds, "f": value})
     return points
 
@@ -79,14 +80,14 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     settings = parser.parse_args()
     results, curves = {}, {}
-    for name in common.available(settings.data):
+    for name in common.available(settings.data, libsvm.PAPER):
         results[name], curves[name] = compare(settings.data, name, settings.rounds)
         common.print_table(
             name, [{"method": method} | row for method, row in results[name].items()]
         )
     if not results:
         return
-    table = [{"peer": p} | ratios(results, p) for p in (*peers.RIVALS, "AHOM, default tol")]
+    table = [{"peer": p} | ratios(results, p) for p in (*solvers.RIVALS, "AHOM, default tol")]
     common.print_table("The peer's time over AHOM's, and geometric means", table)
     common.save(settings.out, "speed", dict(sets=results, curves=curves))
     for against in ("moves", "seconds"):

@@ -8,10 +8,11 @@ from typing import Any
 import common
 import jax
 import jax.numpy as jnp
-import networks
 import numpy as np
 import optax
-import peers
+from peers import solvers
+from problems import libsvm, networks
+from problems.synthetic import rosenbrock
 
 from ahom_jax import ahom, minimize
 from ahom_jax.problems import logistic_loss
@@ -20,10 +21,6 @@ STEPS = {"a step of ahom()": ahom, "a step of optax.lbfgs": optax.lbfgs}
 METHODS = ["AHOM", "AHOM under jit", "AHOM with bounds", "optax.lbfgs", *STEPS, "Optimistix BFGS"]
 NETWORK_GRADIENTS = 20
 """Training the network takes far longer than compiling, so its budget is small."""
-
-
-def rosenbrock(x: jax.Array) -> jax.Array:
-    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
 def training_step(fun: Callable[..., Any], optimizer: Any) -> Callable[..., Any]:
@@ -42,13 +39,13 @@ def training_step(fun: Callable[..., Any], optimizer: Any) -> Callable[..., Any]
 
 
 def measure(folder: Path, problem: str, method: str) -> tuple[float, float]:
-    budget = NETWORK_GRADIENTS if problem == "network" else peers.BUDGET
+    budget = NETWORK_GRADIENTS if problem == "network" else solvers.BUDGET
     if problem == "network":
         fun, x0, args, _ = networks.poisson((2, 24, 24, 1), 0)
     elif problem == "Rosenbrock":
         fun, x0, args = rosenbrock, jnp.array([-1.2, 1.0]), ()
     else:
-        fun, (x0, args) = logistic_loss, common.load(folder, problem)
+        fun, (x0, args) = logistic_loss, libsvm.load(folder, problem)
 
     def solve(x0: Any, args: tuple) -> Any:
         bounds = (-100, 100) if method == "AHOM with bounds" else None
@@ -59,7 +56,7 @@ def measure(folder: Path, problem: str, method: str) -> tuple[float, float]:
     elif method.startswith("AHOM"):
         call = partial(solve if method == "AHOM" else jax.jit(solve), x0, args)
     else:
-        call = partial(peers.METHODS[method](fun, common.TOL), x0, args, budget)
+        call = partial(solvers.METHODS[method](fun, common.TOL), x0, args, budget)
     jax.jit(jnp.linalg.eigh)(jnp.eye(3))  # no method pays for starting the backend
     first = common.timed(call)[1]
     return first, float(
@@ -73,7 +70,11 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     settings = parser.parse_args()
     rows = []
-    for problem in settings.problems or ["Rosenbrock", *common.available(settings.data), "network"]:
+    for problem in settings.problems or [
+        "Rosenbrock",
+        *common.available(settings.data, libsvm.PAPER),
+        "network",
+    ]:
         times = {
             m: common.in_fresh_process(measure, settings.data, problem, m) for m in settings.methods
         }

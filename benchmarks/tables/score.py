@@ -20,14 +20,12 @@ os.environ["XLA_FLAGS"] = (
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
 )
 
-import clusters
 import common
-import cutest_problems
 import jax
 import jax.numpy as jnp
-import nist_problems
 import numpy as np
-from flat_saddles import SADDLES, reached_bottom
+from problems import clusters, cutest, libsvm, nist
+from problems.flat_saddles import SADDLES, reached_bottom
 
 from ahom_jax import Result, minimize
 from ahom_jax.problems import cp_factorisation, hidden_saddle, linear_network, logistic_loss
@@ -69,12 +67,12 @@ def one_of(functions: Sequence[Callable[..., Any]], **settings: Any) -> Callable
     return solve
 
 
-def nist(data: Path, draws: int, names: list[str], dtype: Any) -> Iterator[Run]:
-    problems = [nist_problems.read(data / "nist", name) for name in names]
+def nist_runs(data: Path, draws: int, names: list[str], dtype: Any) -> Iterator[Run]:
+    problems = [nist.read(data / "nist", name) for name in names]
 
-    def loss(problem: nist_problems.Regression, b: Any, units: Any, weight: Any) -> Any:
+    def loss(problem: nist.Regression, b: Any, units: Any, weight: Any) -> Any:
         x, y = (jnp.asarray(a, dtype) for a in (problem.x, problem.y))
-        return nist_problems.squared_error(problem.model)(b, x, y, units, weight)
+        return nist.squared_error(problem.model)(b, x, y, units, weight)
 
     solve, single = one_of([partial(loss, p) for p in problems]), dtype == np.float32
     for index, (name, problem) in enumerate(zip(names, problems, strict=True)):
@@ -114,16 +112,16 @@ def flat(name: str) -> Iterator[Run]:
 
 
 def sets(data: Path, name: str) -> Iterator[Run]:
-    x0, args = common.load(data, name)
+    x0, args = libsvm.load(data, name)
     for seed in range(-1, 3):
-        start = x0 if seed < 0 else common.saturated_start(x0.size, seed)
+        start = x0 if seed < 0 else libsvm.saturated_start(x0.size, seed)
         result = minimize(logistic_loss, start, args, tol=common.TOL)
         row = "six sets" if seed < 0 else "saturated starts"
-        yield run(row, name, common.reaches_paper(name, result.fun), result)
+        yield run(row, name, libsvm.reaches_paper(name, result.fun), result)
 
 
-def cutest(table: str, names: list[str]) -> Iterator[Run]:
-    problems, best = list(map(cutest_problems.load, names)), cutest_problems.best_values(table)
+def cutest_runs(table: str, names: list[str]) -> Iterator[Run]:
+    problems, best = list(map(cutest.load, names)), cutest.best_values(table)
     functions = [lambda x, p=p: jnp.asarray(p.objective(x, p.args), float) for p in problems]
     solve = one_of(functions, max_gradients=20_000)
     for index, (name, problem) in enumerate(zip(names, problems, strict=True)):
@@ -163,23 +161,19 @@ def by_size(sizes: dict[str, int], most: int = 12) -> list[list[str]]:
 def tasks(part: str, data: Path, draws: int, largest: int) -> list[Callable[[], Iterator[Run]]]:
     dtypes = np.float64, np.float32
     if part == "nist" and common.available(data, ["nist"]):
-        sizes = {
-            n: len(nist_problems.read(data / "nist", n).certified) for n in nist_problems.MODELS
-        }
-        return [partial(nist, data, draws, names, d) for d in dtypes for names in by_size(sizes)]
-    if part.startswith("cutest"):
-        names = [
-            n
-            for n in cutest_problems.best_values(part)
-            if n not in cutest_problems.UNBOUNDED | UNROLLED
+        sizes = {n: len(nist.read(data / "nist", n).certified) for n in nist.MODELS}
+        return [
+            partial(nist_runs, data, draws, names, d) for d in dtypes for names in by_size(sizes)
         ]
-        sizes = {name: cutest_problems.load(name).y0.size for name in names}
+    if part.startswith("cutest"):
+        names = [n for n in cutest.best_values(part) if n not in cutest.UNBOUNDED | UNROLLED]
+        sizes = {name: cutest.load(name).y0.size for name in names}
         sample = {name: size for name, size in sizes.items() if size <= largest}
-        return [partial(cutest, part, names) for names in by_size(sample)]
+        return [partial(cutest_runs, part, names) for names in by_size(sample)]
     return {
         "saddles": [partial(saddles, draws, dtype) for dtype in dtypes],
         "flat": [partial(flat, name) for name in SADDLES if "digits" not in name],
-        "sets": [partial(sets, data, name) for name in common.available(data)],
+        "sets": [partial(sets, data, name) for name in common.available(data, libsvm.PAPER)],
         "runaways": [partial(runaways, draws, dtype) for dtype in dtypes],
     }.get(part, [])
 

@@ -9,9 +9,9 @@ import common
 import jax
 import numpy as np
 import optax
+from peers.trainer import Trainer, best_rate, first_carry, train_step
 from problems import models
 from problems.task import Task
-from trainer import Trainer, best_rate, first_carry, train_step
 
 import ahom_jax
 

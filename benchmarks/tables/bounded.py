@@ -4,35 +4,26 @@ from collections.abc import Callable
 from typing import Any
 
 import common
-import jax
 import jax.numpy as jnp
 import numpy as np
-import peers
 import scipy.optimize
+from peers import solvers
+from problems.synthetic import chain, squares
 
 from ahom_jax import Status, minimize
-
-
-def squares(x: jax.Array, matrix: jax.Array, target: jax.Array) -> jax.Array:
-    return jnp.sum((matrix @ x - target) ** 2)
-
-
-def chain(x: jax.Array, target: jax.Array) -> jax.Array:
-    """Smoothing of a noisy signal, with a robust penalty."""
-    return jnp.sum((x - target) ** 2) + 10 * jnp.sum(jnp.sqrt(1 + jnp.diff(x) ** 2))
 
 
 def race(
     name: str, fun: Callable[..., Any], size: int, args: tuple, bounds: tuple
 ) -> tuple[dict, Any]:
-    x0, rival = jnp.zeros(size), peers.scipy_method("L-BFGS-B", fun, 0, bounds)
+    x0, rival = jnp.zeros(size), solvers.scipy_method("L-BFGS-B", fun, 0, bounds)
     calls = {
         "AHOM": lambda: minimize(fun, x0, args, bounds=bounds),
-        "L-BFGS-B": lambda: rival(x0, args, peers.BUDGET),
+        "L-BFGS-B": lambda: rival(x0, args, solvers.BUDGET),
     }
     ours, theirs = (call() for call in calls.values())
     seconds = {f"{name} s": t for name, t in common.warm_times(calls, 1).items()}
-    gap = peers.measures(fun, theirs.x, args)[0] - float(ours.fun)
+    gap = solvers.measures(fun, theirs.x, args)[0] - float(ours.fun)
     return {
         "problem": name,
         "status": Status(int(ours.status)).name,

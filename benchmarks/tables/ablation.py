@@ -6,7 +6,8 @@ from typing import Any
 
 import common
 import numpy as np
-import peers
+from peers import solvers
+from problems import libsvm
 
 from ahom_jax import Options
 from ahom_jax.problems import cp_factorisation, hidden_saddle, linear_network, logistic_loss
@@ -21,9 +22,9 @@ VARIANTS = {
     "ARC + shrunken start": Options.paper(escape=False, shrink_start=True),
     "default": Options(),
 }
-METHODS: dict[str, peers.Method] = {
-    **{name: partial(peers.ahom, options=options) for name, options in VARIANTS.items()},
-    **{name: peers.METHODS[name] for name in ("trust-exact", "Optimistix BFGS", "optax.lbfgs")},
+METHODS: dict[str, solvers.Method] = {
+    **{name: partial(solvers.ahom, options=options) for name, options in VARIANTS.items()},
+    **{name: solvers.METHODS[name] for name in ("trust-exact", "Optimistix BFGS", "optax.lbfgs")},
 }
 SCALES = [(1, 1), (1, 30), (1e-2, 1e-2), (1e2, 1e4), (1e2, 1), (1e-2, 1)]
 
@@ -40,7 +41,7 @@ def saddles(method: str, seeds: int) -> dict[str, str]:
     for family, problems in families.items():
         solve = METHODS[method](problems[0].fun, common.TOL)
         ends = [
-            peers.measures(p.fun, solve(p.x0, p.args, budget(method)).x, p.args)[0]
+            solvers.measures(p.fun, solve(p.x0, p.args, budget(method)).x, p.args)[0]
             for p in problems
         ]
         reached = [f <= (0.999 * p.minimum or 1e-10) for f, p in zip(ends, problems, strict=True)]
@@ -50,16 +51,16 @@ def saddles(method: str, seeds: int) -> dict[str, str]:
 
 def saturated(method: str, seeds: int, folder: Path) -> dict[str, Any]:
     """How many runs from 10 N(0, I) end at or below the paper's AHOM value."""
-    reached, work, sets = [], [], [name for name in common.PAPER if (folder / name).exists()]
+    reached, work, sets = [], [], [name for name in libsvm.PAPER if (folder / name).exists()]
     if not sets or not seeds:
         return dict.fromkeys(("saturated", "median gradients", "median Hessians"), "not run")
     solve = METHODS[method](logistic_loss, common.TOL)
     for name in sets:
-        x0, data = common.load(folder, name)
+        x0, data = libsvm.load(folder, name)
         for seed in range(seeds):
-            outcome = solve(common.saturated_start(x0.size, seed), data, budget(method))
-            value, _ = peers.measures(logistic_loss, outcome.x, data)
-            reached.append(common.reaches_paper(name, value))
+            outcome = solve(libsvm.saturated_start(x0.size, seed), data, budget(method))
+            value, _ = solvers.measures(logistic_loss, outcome.x, data)
+            reached.append(libsvm.reaches_paper(name, value))
             work.append((outcome.gradients, outcome.hessians))
     gradients, hessians = np.median(work, axis=0).round().astype(int)
     count = f"{sum(reached)}/{len(reached)}"
@@ -67,7 +68,7 @@ def saturated(method: str, seeds: int, folder: Path) -> dict[str, Any]:
 
 
 def budget(method: str) -> int:
-    return BUDGET if method in VARIANTS else peers.BUDGET
+    return BUDGET if method in VARIANTS else solvers.BUDGET
 
 
 def main() -> None:
@@ -76,7 +77,7 @@ def main() -> None:
     parser.add_argument("--paper-seeds", type=int, default=0, help="saturated runs take it minutes")
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     settings = parser.parse_args()
-    common.available(settings.data)
+    common.available(settings.data, libsvm.PAPER)
     rows = []
     for method in settings.methods:
         seeds = settings.paper_seeds if method == "the paper's AHOM" else settings.seeds

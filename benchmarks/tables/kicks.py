@@ -5,8 +5,8 @@ from functools import partial
 import common
 import jax
 import numpy as np
-import peers
-from flat_saddles import SADDLES, reached_bottom
+from peers import solvers
+from problems.flat_saddles import SADDLES, reached_bottom
 
 from ahom_jax import Options, minimize
 
@@ -30,9 +30,9 @@ def main() -> None:
             lambda x, *data, f, static: f(x, *static, *data), f=saddles[0].fun, static=static
         )
         budget = GRADIENTS // (3 if "digits" in name else 1)
-        rivals = {"optax.lbfgs": peers.optax_lbfgs(fun, 0, budget)}
+        rivals = {"optax.lbfgs": solvers.optax_lbfgs(fun, 0, budget)}
         if "digits" not in name:  # too large for a dense matrix
-            rivals["Optimistix BFGS"] = peers.optimistix_bfgs(fun, 0, GRADIENTS)
+            rivals["Optimistix BFGS"] = solvers.optimistix_bfgs(fun, 0, GRADIENTS)
         reached = dict.fromkeys(["AHOM", "no kick"], 0)
         for seed, saddle in enumerate(saddles):
             data = saddle.args[len(static) :]
@@ -47,7 +47,7 @@ def main() -> None:
                     x0 = jax.tree.map(
                         lambda a, rng=rng, size=size: size * rng.normal(size=a.shape), saddle.x0
                     )
-                    value = peers.measures(fun, solve(x0, data, budget).x, data)[0]
+                    value = solvers.measures(fun, solve(x0, data, budget).x, data)[0]
                     title = f"{rival}, {size:g}"
                     reached[title] = reached.get(title, 0) + reached_bottom(saddle, value)
         titles = rows[0] if rows else {"function": ""} | reached

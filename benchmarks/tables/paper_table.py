@@ -3,16 +3,17 @@
 from functools import partial
 
 import common
-import peers
+from peers import solvers
+from problems import libsvm
 
 from ahom_jax import Options
 from ahom_jax.problems import logistic_loss
 
-METHODS: dict[str, peers.Method] = {
-    "default": peers.ahom,
-    "Options.paper()": partial(peers.ahom, options=Options.paper()),
-    "ARC": partial(peers.ahom, options=Options.paper(escape=False)),
-    "trust-exact": peers.METHODS["trust-exact"],
+METHODS: dict[str, solvers.Method] = {
+    "default": solvers.ahom,
+    "Options.paper()": partial(solvers.ahom, options=Options.paper()),
+    "ARC": partial(solvers.ahom, options=Options.paper(escape=False)),
+    "trust-exact": solvers.METHODS["trust-exact"],
 }
 ORDERS = {order: Options(order=order, secant_steps=0) for order in (2, 3)}
 
@@ -20,21 +21,21 @@ ORDERS = {order: Options(order=order, secant_steps=0) for order in (2, 3)}
 def main() -> None:
     settings = common.parser(__doc__).parse_args()
     losses, orders = [], []
-    for name in common.available(settings.data):
-        published = common.PAPER[name]
-        x0, data = common.load(settings.data, name)
+    for name in common.available(settings.data, libsvm.PAPER):
+        published = libsvm.PAPER[name]
+        x0, data = libsvm.load(settings.data, name)
         titles = ("paper AHOM", "paper ARC", "paper TR")
         row = {"set": name} | {t: f"{f:.4f}" for t, f in zip(titles, published, strict=True)}
         for method, make in METHODS.items():
-            outcome = make(logistic_loss, common.TOL)(x0, data, peers.BUDGET)
-            value, grad_norm = peers.measures(logistic_loss, outcome.x, data)
+            outcome = make(logistic_loss, common.TOL)(x0, data, solvers.BUDGET)
+            value, grad_norm = solvers.measures(logistic_loss, outcome.x, data)
             mark = "" if grad_norm <= common.TOL else "*"
             row[method] = f"{value:.4f}{mark} ({int(outcome.steps)})"
         losses.append(row)
 
         calls = {
             f"order {order}": partial(
-                peers.ahom(logistic_loss, common.TOL, o), x0, data, peers.BUDGET
+                solvers.ahom(logistic_loss, common.TOL, o), x0, data, solvers.BUDGET
             )
             for order, o in ORDERS.items()
         }

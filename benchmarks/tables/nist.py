@@ -2,94 +2,27 @@
 
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from itertools import product
 from typing import Any
 
 import common
 import jax
 import jax.numpy as jnp
-import nist_problems
 import numpy as np
-import optimistix as optx
-import scipy.optimize
-from nist_problems import Regression
-
-import ahom_jax
-
-Fit = tuple[Any, bool]
-loss_of = cache(nist_problems.squared_error)
-
-
-def residuals(model: Callable[..., Any], b: Any, x: Any, y: Any, units: Any, weight: Any) -> Any:
-    return jnp.sqrt(weight) * (model(b * units, x) - y)
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def derivative(model: Callable[..., Any], kind: str, b: Any, *args: Any) -> Any:
-    residual, loss = partial(residuals, model), loss_of(model)
-    forms = {"r": residual, "J": jax.jacfwd(residual), "f": loss, "g": jax.grad(loss)}
-    return (forms | {"H": jax.hessian(loss)})[kind](b, *args)
-
-
-def numpy(model: Callable[..., Any], kind: str, args: tuple) -> Callable[[Any], Any]:
-    return lambda b: np.array(derivative(model, kind, b.astype(args[0].dtype), *args), float)
-
-
-@partial(jax.jit, static_argnums=0)
-def jitted(model: Callable[..., Any], start: Any, args: tuple) -> ahom_jax.Result:
-    return ahom_jax.minimize(loss_of(model), start, args)
-
-
-def ahom(model: Callable[..., Any], start: Any, args: tuple) -> Fit:
-    result = jitted(model, start, args)
-    return result.x, bool(result.success)
-
-
-def minpack(model: Callable[..., Any], start: Any, args: tuple) -> Fit:
-    """Levenberg-Marquardt, which has the advantage of seeing the residuals."""
-    tight = dict.fromkeys(("ftol", "xtol", "gtol"), 2 * float(np.finfo(start.dtype).eps))
-    r, jacobian = numpy(model, "r", args), numpy(model, "J", args)
-    fit = scipy.optimize.least_squares(
-        r, start.astype(float), jacobian, method="lm", x_scale="jac", max_nfev=10_000, **tight
-    )
-    return fit.x, fit.success
-
-
-def trust_exact(model: Callable[..., Any], start: Any, args: tuple) -> Fit:
-    f, g, h = (numpy(model, kind, args) for kind in "fgH")
-    limits = {"gtol": 1e-10, "maxiter": 10_000, "max_trust_radius": 1e20}
-    fit = scipy.optimize.minimize(f, start, jac=g, hess=h, method="trust-exact", options=limits)
-    return fit.x, fit.success
-
-
-@partial(jax.jit, static_argnums=0)
-def bfgs(model: Callable[..., Any], start: Any, args: tuple) -> Fit:
-    tight = float(jnp.finfo(start.dtype).eps) ** 0.75
-    fit = optx.minimise(
-        lambda b, args: loss_of(model)(b, *args),
-        optx.BFGS(rtol=tight, atol=tight**2),
-        start, args, max_steps=50_000, throw=False,
-    )  # fmt: skip
-    return fit.value, fit.result == optx.RESULTS.successful
-
-
-METHODS = {"AHOM": ahom, "MINPACK": minpack, "trust-exact": trust_exact, "Optimistix BFGS": bfgs}
+from peers.least_squares import METHODS
+from problems import nist
+from problems.nist import Regression
 
 
 def run(problem: Regression, method: str, start: int, dtype: Any, seed: int | None) -> dict:
     """With a `seed`, each parameter and f are rescaled by random powers of ten."""
     units, weight = np.ones(len(problem.certified)), 1.0
     if seed is not None:
-        rng, most = (
-            np.random.default_rng([seed, start, len(problem.y)]),
-            6 if dtype == np.float64 else 3,
-        )
-        units, weight = (
-            10.0 ** rng.integers(-most, most + 1, len(units)),
-            10.0 ** rng.integers(-2 * most, 2 * most + 1),
-        )
+        rng = np.random.default_rng([seed, start, len(problem.y)])
+        most = 6 if dtype == np.float64 else 3
+        units = 10.0 ** rng.integers(-most, most + 1, len(units))
+        weight = 10.0 ** rng.integers(-2 * most, 2 * most + 1)
     with jax.enable_x64(dtype == np.float64), np.errstate(all="ignore"):
         args = tuple(jnp.asarray(a, dtype) for a in (problem.x, problem.y, units, weight))
         try:
@@ -129,10 +62,8 @@ def summary(runs: list[tuple[str, dict]], with_names: bool) -> dict[str, Any]:
 
 
 def runs_of(settings: Any, name: str) -> list[tuple[tuple, str, dict]]:
-    problem, seeds = (
-        nist_problems.read(settings.data / "nist", name),
-        (None, *range(settings.seeds)),
-    )
+    problem = nist.read(settings.data / "nist", name)
+    seeds = None, *range(settings.seeds)
     runs = []
     for precision, seed, method, start in product(
         settings.precisions, seeds, settings.methods, (0, 1)
@@ -158,7 +89,7 @@ def main() -> None:
 
     results = defaultdict(list)
     with common.processes(settings.jobs) as pool:
-        for runs in pool.map(partial(runs_of, settings), nist_problems.MODELS):
+        for runs in pool.map(partial(runs_of, settings), nist.MODELS):
             for group, *named in runs:
                 results[group].append(named)
     rows = [

@@ -7,11 +7,11 @@ from functools import partial
 from typing import Any
 
 import common
-import cutest_problems
 import figures
 import jax
 import numpy as np
-import peers
+from peers import solvers
+from problems import cutest
 
 import ahom_jax
 
@@ -19,14 +19,14 @@ EVALUATIONS = 20_000
 TIGHT = 1e-13
 
 
-def solver(method: str, fun: Any, bounds: Any) -> peers.Solve:
+def solver(method: str, fun: Any, bounds: Any) -> solvers.Solve:
     if method == "AHOM":
-        return peers.ahom_by_gradients(fun, bounds=bounds)
+        return solvers.ahom_by_gradients(fun, bounds=bounds)
     if method == "optax.lbfgs":
-        return peers.optax_lbfgs(fun, TIGHT, EVALUATIONS)
+        return solvers.optax_lbfgs(fun, TIGHT, EVALUATIONS)
     if method == "Optimistix BFGS":
-        return peers.optimistix_bfgs(fun, TIGHT, EVALUATIONS)
-    return peers.scipy_method(method, fun, TIGHT, bounds)
+        return solvers.optimistix_bfgs(fun, TIGHT, EVALUATIONS)
+    return solvers.scipy_method(method, fun, TIGHT, bounds)
 
 
 def run(problem: Any, method: str, bounded: bool) -> dict[str, Any]:
@@ -42,17 +42,17 @@ def run(problem: Any, method: str, bounded: bool) -> dict[str, Any]:
         if method == "AHOM":
             raise
         return {"f": np.inf, "seconds": np.inf, "status": "raised"}
-    row = {"f": peers.measures(fun, outcome.x, ())[0], "seconds": seconds, "status": ""}
+    row = {"f": solvers.measures(fun, outcome.x, ())[0], "seconds": seconds, "status": ""}
     if outcome.status is not None:
         row["status"] = ahom_jax.Status(int(outcome.status)).name
-        polished = peers.scipy_method("L-BFGS-B", fun, 0, bounds)(outcome.x, (), 200).x
-        gain = row["f"] - peers.measures(fun, polished, ())[0]
+        polished = solvers.scipy_method("L-BFGS-B", fun, 0, bounds)(outcome.x, (), 200).x
+        gain = row["f"] - solvers.measures(fun, polished, ())[0]
         row["false"] = row["status"] == "CONVERGED" and gain > 1e-9 * max(1, abs(row["f"]))
     return row
 
 
 def race(methods: list[str], bounded: bool, name: str, lowest: float) -> dict[str, Any]:
-    problem = cutest_problems.load(name)
+    problem = cutest.load(name)
     runs = {method: run(problem, method, bounded) for method in methods}
     for row in runs.values():
         row["reached"] = bool(row["f"] <= lowest + 1e-6 * max(1, abs(lowest)))
@@ -95,16 +95,16 @@ def report(results: dict[str, dict[str, Any]], best: dict[str, float], methods: 
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--bounded", action="store_true", help="the bound-constrained problems")
-    parser.add_argument("--methods", nargs="+", choices=["AHOM", *peers.RIVALS])
+    parser.add_argument("--methods", nargs="+", choices=["AHOM", *solvers.RIVALS])
     parser.add_argument("--jobs", type=int, default=1, help="processes that share the problems")
     settings = parser.parse_args()
-    methods = settings.methods or ["AHOM", *(["L-BFGS-B"] if settings.bounded else peers.RIVALS)]
+    methods = settings.methods or ["AHOM", *(["L-BFGS-B"] if settings.bounded else solvers.RIVALS)]
     stem = "cutest-bounded" if settings.bounded else "cutest"
-    best = cutest_problems.best_values(stem)
+    best = cutest.best_values(stem)
     with common.processes(settings.jobs) as pool:
         races = pool.map(partial(race, methods, settings.bounded), best, best.values())
         results = dict(zip(best, races, strict=True))
-    for name in cutest_problems.UNBOUNDED & set(results):
+    for name in cutest.UNBOUNDED & set(results):
         print(f"{name} has no lower bound, so it is not counted.")
         del results[name]
     report(results, best, methods)

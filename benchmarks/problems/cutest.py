@@ -16,7 +16,7 @@ UNBOUNDED = {"HIMMELBH"}
 
 def best_values(table: str) -> dict[str, float]:
     """The lowest value that any of several methods found, from `best/TABLE.tsv`."""
-    with (Path(__file__).parent / "best" / f"{table}.tsv").open() as file:
+    with (Path(__file__).parents[1] / "best" / f"{table}.tsv").open() as file:
         return {r["problem"]: float(r["best_value"]) for r in csv.DictReader(file, delimiter="\t")}
 
 

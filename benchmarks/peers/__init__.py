@@ -1,0 +1,1 @@
+"""AHOM and the methods that it is compared with, behind common interfaces."""

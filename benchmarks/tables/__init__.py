@@ -1,0 +1,1 @@
+"""A module for each table. Its docstring says what it measures, and `main` prints it."""

@@ -37,6 +37,16 @@ def test_optimistix_differentiates_the_solution():
     assert jax.jit(jax.grad(argmin))(2.0) == pytest.approx(0.5)
 
 
+def test_a_wrapper_that_keeps_the_best_point_gets_the_minimum():
+    def fun(x, _):
+        return jnp.sum((x - 1) ** 2) + x[0] * x[1] / 2, x
+
+    solution = optx.minimise(fun, optx.BestSoFarMinimiser(AHOM()), jnp.zeros(2), has_aux=True)
+    np.testing.assert_allclose([solution.value, solution.aux], 0.8, rtol=1e-7)
+    cut_short = optx.minimise(fun, AHOM(), jnp.zeros(2), has_aux=True, max_steps=1, throw=False)
+    assert cut_short.value.any() and np.array_equal(cut_short.aux, cut_short.value)
+
+
 def test_roots():
     def root(shift):
         return optx.root_find(

@@ -52,6 +52,7 @@ class AHOM(optx.AbstractMinimiser):
     def step(
         self, fn: Any, y: Any, args: Any, options: Any, state: Carry, tags: Any
     ) -> tuple[Any, Carry, Any]:
+        """Optimistix asks for the aux of the incoming point. Its wrappers read f from that."""
         new = update(
             fn,
             y,
@@ -62,7 +63,7 @@ class AHOM(optx.AbstractMinimiser):
             options=self.options,
             key=self.key,
         )
-        return new.x, new.carry, new.aux
+        return new.x, new.carry, fn(y, args)[1]
 
     def terminate(
         self, fn: Any, y: Any, args: Any, options: Any, state: Carry, tags: Any
@@ -87,4 +88,5 @@ class AHOM(optx.AbstractMinimiser):
         tags: Any,
         result: Any,
     ) -> tuple[Any, Any, dict[str, Any]]:
-        return y, aux, {"status": state.status, "certificate": state.certificate}
+        """`aux` is that of the point before `y`, if the last step moved."""
+        return y, fn(y, args)[1], {"status": state.status, "certificate": state.certificate}

@@ -30,7 +30,7 @@ class Carry(NamedTuple):
 
 
 class Update(NamedTuple):
-    """The new point, with the value, gradient and auxiliary output there.
+    """The new point, with the value and the gradient there.
 
     `start` is the value and the gradient at the old point, if they were asked for and are concrete.
     """
@@ -38,7 +38,6 @@ class Update(NamedTuple):
     x: Any
     value: Array
     grad: Any
-    aux: Any
     carry: Carry
     start: tuple[Array, Any] | None
 
@@ -78,7 +77,7 @@ def update(
         carry, value = _carried(outcome, inputs.parts, memory)
         start = _start(job) if with_start and not transformed(job.inputs) else None
     result = as_trees(job, outcome.result)
-    return Update(result.x, value, result.grad, result.aux, carry=placeholders(carry), start=start)
+    return Update(result.x, value, result.grad, carry=placeholders(carry), start=start)
 
 
 def _start(job: Job) -> tuple[Array, Any]:

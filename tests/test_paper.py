@@ -30,9 +30,9 @@ def test_iterates_match_a_numpy_transcription(kappa0, budget):
     """From the published kappa0, x nears the saddle until the comparison is rounding error."""
 
     def draw(step, subspace):
-        """The solver's own draw, which is a vector of coordinates in its eigenvectors."""
+        """The paper asks for a Gaussian in the subspace. `test_kernels` checks that it is one."""
         seed = draws.fold(draws.fold(np.uint32(0), step), 1)
-        return subspace @ np.asarray(draws.uniform(seed, (3,), float))[: subspace.shape[1]]
+        return subspace @ np.asarray(draws.normal(seed, (3,), float))[: subspace.shape[1]]
 
     escapes = 0
     for seed in range(4):

@@ -50,6 +50,13 @@ def uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     return _scaled(fold(seed, positions(shape)), dtype)
 
 
+def normal(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Standard normal draws, by the Box-Muller transform of the top 23 bits of two words."""
+    word = fold(seed, positions(shape))
+    radius, angle = (((w >> 9).astype(jnp.float32) + 0.5) / 2**23 for w in (word, _mix(word)))
+    return (jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * np.pi * angle)).astype(dtype)
+
+
 def like(seed: Array, vector: Vector) -> Vector:
     return vector.indices().map(lambda index: _scaled(fold(seed, index), vector.dtype))
 

@@ -118,7 +118,7 @@ def _escape(problem: Problem, now: Descent, size: Array, chi3: Array) -> tuple[D
         d = vectors.combine(u)
         return u, inside * vectors.project(third(d, d))
 
-    draw = draws.uniform(problem.seed(now.record.steps, Stream.ATN), (rank,), chi3.dtype)
+    draw = draws.normal(problem.seed(now.record.steps, Stream.ATN), (rank,), chi3.dtype)
     found = atn(contract, inside * draw, target=chi3 / options.beta, max_products=_ATN_PRODUCTS)
     length = chi3 / (options.beta * kappa)
     trial = problem.at(point.x - now.model.along(found.u) * length)

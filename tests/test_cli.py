@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import json
+import lzma
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,7 @@ SAVED = {
     ),
     "gzip": gzip.compress(CLEAN.encode("utf-8-sig"), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
 }
 
 
@@ -69,6 +71,7 @@ BAD = {
     "found 1": "1 1:1\n1 1:2\n",
     "no row has a feature": "1\n0\n",
     "cannot decompress": gzip.compress(CLEAN.encode(), mtime=0)[:20],
+    "cannot decompress it: Corrupt": lzma.compress(CLEAN.encode())[:12] + bytes(40),
 }
 
 

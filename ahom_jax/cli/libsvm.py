@@ -4,8 +4,10 @@ import bz2
 import codecs
 import gzip
 import io
+import lzma
 import re
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,11 @@ import numpy as np
 
 _ANY_WIDTH = 2_000_000
 """Above this many features, a file must also hold a value for every hundredth of them."""
+_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh": bz2.decompress,
+    b"\xfd7zXZ\x00": lzma.decompress,
+}
 
 
 class DataError(ValueError):
@@ -49,11 +56,10 @@ def _lines(path: Path) -> list[str]:
     """The file's lines: decompressed, decoded, without comments, and singly spaced."""
     try:
         data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.decompress(data)
-        elif data.startswith(b"BZh"):
-            data = bz2.decompress(data)
-    except (OSError, EOFError, ValueError, zlib.error) as error:
+        for signature, decompress in _COMPRESSIONS.items():
+            if data.startswith(signature):
+                data = decompress(data)
+    except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
         reason = getattr(error, "strerror", None) or f"cannot decompress it: {error}"
         raise DataError(reason) from error
     utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))

@@ -117,7 +117,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = logistic.add_argument
     source = logistic.add_mutually_exclusive_group(required=True).add_argument
-    source("file", nargs="?", help="a LIBSVM file with two label values; may be gzip or bzip2")
+    source("file", nargs="?", help="a LIBSVM file with two label values; may be gzip, bzip2 or xz")
     source("--synthetic", type=_shape, metavar="ROWSxFEATURES", help="random data, in its place")
     add("--alpha", type=_ranged(float, math.inf), default=1e-5, help="weight of the L2 penalty")
     add(

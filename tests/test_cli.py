@@ -4,19 +4,23 @@ import bz2
 import gzip
 import json
 import lzma
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import oracles
 import pytest
 import scipy.optimize
 import scipy.sparse
 
+import ahom_jax
 from ahom_jax.cli.data import Batches, on_device, synthetic
 from ahom_jax.cli.libsvm import read_libsvm
 from ahom_jax.cli.main import main
 from ahom_jax.driver.running.job import prepare
+from ahom_jax.problems import logistic_loss
 
 CLEAN = "-1 1:0.5 3:-2\n+1 2:1.5\n-1\n+1 1:1 2:-0.3 3:0.25\n-1 1:1 2:1\n+1 3:-1\n"
 FEATURES = [[0.5, 0, -2], [0, 1.5, 0], [0, 0, 0], [1, -0.3, 0.25], [1, 1, 0], [0, 0, -1]]
@@ -115,9 +119,35 @@ def test_every_kind_of_method_reaches_scipys_minimum_on_synthetic_data(tmp_path,
     args = synthetic(1024, 6, 0, "float64")
     lowest = scipy.optimize.minimize(oracles.logistic, np.zeros(6), args, jac=True).fun
     assert (report["rows"], report["features"]) == (1024, 6)
-    for row, error in zip(report["results"], [1e-9, 1e-9, 1e-3, 1e-3], strict=True):
-        assert row["f"] == pytest.approx(lowest, rel=error), row
-        assert (row["status"] == "CONVERGED") == (row["order"] == 3)
+    ahom, lbfgs, adam, minibatch = report["results"]
+    assert ahom["status"] == "CONVERGED" and ahom["order"] == 3
+    assert [ahom["f"], lbfgs["f"]] == pytest.approx([lowest] * 2, rel=1e-9)
+    assert lbfgs["steps"] < 100 and adam["steps"] == minibatch["steps"] == 2000
+    assert [adam["f"], minibatch["f"]] == pytest.approx([lowest] * 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "adam", "minibatch"])
+def test_each_method_takes_the_steps_of_a_plain_loop_and_claims_no_more(method, capsys):
+    """After five steps the methods are far apart, and none is near the minimum."""
+    flags = f"--methods={method}", "--max-steps=5", "--batch-size=64", "--rate=0.2"
+    assert main(["logistic", "--synthetic=64x6", "--json", *flags]) == 0
+    (row,) = json.loads(capsys.readouterr().out)["results"]
+
+    args, x = synthetic(64, 6, 0, "float64"), jnp.zeros(6)
+    optimizer = {
+        "lbfgs": optax.lbfgs(),
+        "adam": optax.with_extra_args_support(optax.adam(optax.cosine_decay_schedule(0.2, 5))),
+        "minibatch": ahom_jax.minibatch(scale=optax.cosine_decay_schedule(1.0, 5)),
+    }[method]
+    update = jax.jit(partial(optimizer.update, value_fn=lambda x: logistic_loss(x, *args)))
+    state = optimizer.init(x)
+    for _ in range(5):
+        value, grad = oracles.logistic(x, *args)
+        updates, state = update(grad, state, x, value=value, grad=grad)
+        x += updates
+    value, grad = oracles.logistic(x, *args)
+    assert [row["f"], row["grad_norm"]] == pytest.approx([value, np.linalg.norm(grad)], rel=1e-7)
+    assert (row["method"], row["status"], row["order"]) == (method, "MAX_STEPS", 0)
 
 
 def test_a_solve_compiles_nothing_once_its_clock_has_started(compilations):

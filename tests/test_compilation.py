@@ -12,7 +12,9 @@ import pytest
 from conftest import USERS_FLAGS
 
 from ahom_jax import Options, minimize
+from ahom_jax.core.control import loop
 from ahom_jax.driver.tracing import jaxprs
+from ahom_jax.method.descent import quasi_newton
 
 
 def marked(x):
@@ -31,13 +33,13 @@ def whole(size, **settings):
 @pytest.mark.parametrize(("size", "copies", "lines"), [(10, 9, 4700), (1000, 12, 7000)])
 def test_copies_of_the_objective_and_the_size_of_the_module_are_capped(size, copies, lines):
     traced = whole(size)
-    assert 0 < names(traced.jaxpr.jaxpr).count("expm1") <= copies
+    assert 0 < names(traced.jaxpr).count("expm1") <= copies
     assert len(traced.lower().as_text().splitlines()) <= lines
 
 
 def test_no_bounds_cost_nothing():
-    assert names(whole(10, bounds=(None, None)).jaxpr.jaxpr) == names(whole(10).jaxpr.jaxpr)
-    assert len(names(whole(10).jaxpr.jaxpr)) < len(names(whole(10, bounds=(0, 1)).jaxpr.jaxpr))
+    assert names(whole(10, bounds=(None, None)).jaxpr) == names(whole(10).jaxpr)
+    assert len(names(whole(10).jaxpr)) < len(names(whole(10, bounds=(0, 1)).jaxpr))
 
 
 def test_an_ordinary_plain_call_compiles_one_program_and_traces_f_once(compilations):
@@ -47,11 +49,16 @@ def test_an_ordinary_plain_call_compiles_one_program_and_traces_f_once(compilati
 
 
 @pytest.mark.parametrize("size", [10, 1000])
-def test_the_inner_loop_tests_one_condition_for_each_gradient(size):
-    loops = [e for e in jaxprs.equations(whole(size).jaxpr.jaxpr) if e.primitive.name == "while"]
-    bodies = [names(e.params["body_jaxpr"].jaxpr) for e in loops]
-    walk = max((body for body in bodies if "expm1" in body and "while" not in body), key=len)
-    assert walk.count("expm1") == 1 and not {"cond", "scan"} & set(walk)
+def test_the_inner_loop_tests_one_condition_for_each_gradient(size, monkeypatch):
+    bodies = []
+
+    def spy(is_going, advance, start):
+        bodies.append(names(jax.make_jaxpr(advance)(start)))
+        return loop(is_going, advance, start)
+
+    monkeypatch.setattr(quasi_newton, "loop", spy)
+    whole(size, options=Options(beta=22.0))  # options of its own, so that it is traced afresh
+    assert bodies[0].count("expm1") == 1 and not {"while", "cond", "scan"} & set(bodies[0])
 
 
 def test_with_the_compiler_settings_that_users_get():

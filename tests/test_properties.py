@@ -8,10 +8,11 @@ import numpy as np
 import oracles
 import pytest
 import scipy.optimize
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ahom_jax import Options, Status, minimize
+from ahom_jax.driver.running.job import prepare
 
 N = 5
 seeded = settings(
@@ -31,7 +32,8 @@ def evaluation_error(x, terms):
 def check_certificate(certificate, g, hessian, tensor):
     values, vectors = np.linalg.eigh(hessian)
     noise = 1e-12 * max(1, np.abs(values).max())
-    assert certificate.min_eigenvalue == pytest.approx(values[0], abs=noise)
+    if certificate.exact or certificate.order >= 1:  # else the matrix-free search may not have run
+        assert certificate.min_eigenvalue == pytest.approx(values[0], abs=noise)
     if certificate.order >= 1:
         assert np.linalg.norm(g) <= 1e-6 + noise
     if certificate.order >= 2:
@@ -41,9 +43,8 @@ def check_certificate(certificate, g, hessian, tensor):
         assert oracles.literal_accs(hessian, tensor, float(certificate.kappa))[1] <= 2e-6
 
 
-@pytest.mark.parametrize("curvature", ["dense", "matrix_free"])
 @pytest.mark.parametrize("tol", [None, 1e-6])
-@seeded
+@settings(seeded, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     seed=seeds,
     spectrum=st.lists(eigenvalues, min_size=N, max_size=N),
@@ -53,7 +54,7 @@ def check_certificate(certificate, g, hessian, tensor):
     distance=scales,
     budget=st.sampled_from([0, 1, 3, 300]),
 )
-def test_polynomials(curvature, tol, seed, spectrum, slope, cubic, quartic, distance, budget):
+def test_polynomials(options, tol, seed, spectrum, slope, cubic, quartic, distance, budget):
     rng = np.random.default_rng(seed)
     terms = (
         slope * rng.normal(size=N),
@@ -62,8 +63,9 @@ def test_polynomials(curvature, tol, seed, spectrum, slope, cubic, quartic, dist
         quartic,
     )
     x0 = distance * rng.normal(size=N)
-    options = Options(curvature=curvature)
     result = minimize(oracles.polynomial, x0, terms, tol=tol, options=options, max_steps=budget)
+    job = prepare(oracles.polynomial, x0, terms, tol=tol, options=options)
+    assert job.solver.complete == (options.curvature == "dense")
     x = np.asarray(result.x)
     assert result.fun == pytest.approx(oracles.polynomial(x, *terms), rel=1e-10, abs=1e-14)
     assert result.fun <= oracles.polynomial(x0, *terms) + evaluation_error(x0, terms)

@@ -21,8 +21,9 @@ _CLOSED_JAXPR: Any = getattr(core, "ClosedJaxpr", core.Jaxpr)
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Those of the jaxpr and of all that it calls."""
     yield from jaxpr.eqns
-    for inner in core.subjaxprs(jaxpr):
-        yield from equations(inner)
+    for eqn in jaxpr.eqns:
+        for inner in core.jaxprs_in_params(eqn.params):
+            yield from equations(inner)
 
 
 def has_custom_rules(jaxpr: Any) -> bool:

@@ -80,6 +80,7 @@ def test_a_pickle_of_format_1_goes_on_with_or_without_migrate():
     direct, expected = (PLAIN.update(grads, state, params) for state in (old, migrated))
     chex.assert_trees_all_close(direct, expected, rtol=1e-6)
     check_goes_on(params, migrated)
+    jax.jit(PLAIN.update, donate_argnums=1)(grads, migrated, params)
 
 
 def test_format_1_inside_an_nnx_optimizer():

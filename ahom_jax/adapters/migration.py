@@ -51,8 +51,9 @@ def _by_path(tree: Any) -> dict[Path, Any]:
     for keys, leaf in jax.tree.leaves_with_path(tree):
         names = jax.tree_util.keystr(keys, simple=True, separator="/")
         path = tuple(re.findall(r"[^\[\]./']+", names))
-        is_boxed = len(path) > 1 and path[-1] in ("value", "raw_value")
-        found[path[:-1] if is_boxed and path[:-1] not in found else path] = leaf
+        while path[-1:] in (("value",), ("raw_value",)):
+            path = path[:-1]
+        found[path] = leaf
     return found
 
 

@@ -101,8 +101,8 @@ def minibatch(
 
 def pace_from_format_1(length: Array, weights: Array) -> Pace:
     """Format 1's direction had a fixed norm. Whitening may now stretch it, so the length halves."""
-    zero = jnp.zeros_like(length)
-    return Pace(jnp.asarray(length) / 2, scatter=zero, peak=zero, weights=weights)
+    scatter, peak = (jnp.zeros_like(length) for _ in range(2))  # apart, so both can be donated
+    return Pace(jnp.asarray(length) / 2, scatter, peak, weights)
 
 
 def square_from_format_1(square: Array, seen: Array) -> Array:

@@ -118,7 +118,7 @@ def ahom(
     ) -> tuple[optax.Updates, AhomState]:
         nonlocal warned
         if value_fn is None or params is None:
-            raise protocol.missing_arguments("ahom")
+            raise protocol.missing_arguments()
         protocol.check_format(state, _FORMAT)
         memory = Memory(state.steps, state.sigma, state.kappa, state.idle, Work(*state.counts))
 

@@ -10,9 +10,9 @@ import jax
 import optax
 
 
-def missing_arguments(name: str) -> TypeError:
+def missing_arguments() -> TypeError:
     return TypeError(
-        f"{name} needs the parameters and the loss function. Call "
+        "ahom needs the parameters and the loss function. Call "
         "optimizer.update(grads, state, params, value_fn=loss), where loss(params) is a scalar. "
         "Further keyword arguments are passed on to loss. Flax's TrainState.apply_gradients "
         "forwards none, so call state.tx.update yourself."

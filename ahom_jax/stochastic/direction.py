@@ -32,8 +32,8 @@ _BIAS_SHARE = 0.35
 at the full length a GAN's generator hops from one mode to the next."""
 _SPARSE_POWER, _MOST_SPARSE_BOOST = 0.35, 4
 """A table whose rows are seldom seen takes longer steps, by this power of how seldom."""
-_LARGE_LEAF, _ROW_STRIDE = 2**15, 8
-"""From this many entries, statistics read only one row in so many. All would slow a step."""
+_LARGE_LEAF, _ROW_STRIDE = 2**14, 8
+"""Above this many entries, statistics read only one row in so many. All would slow a step."""
 
 
 class Metric(NamedTuple):
@@ -71,6 +71,20 @@ class Reading(NamedTuple):
     growth: Array
 
 
+class _Scaling(NamedTuple):
+    """From a gradient to Adam's metric. It is applied at each use, since storing costs more."""
+
+    is_sound: Array
+    divisor: Array
+    epsilon: float
+
+    def scaled(self, grad: Array) -> Array:
+        return jnp.where(self.is_sound, grad * (1 / self.divisor).astype(grad.dtype), 0)
+
+    def weighted(self, leaf: Array, square: Array) -> Array:
+        return leaf * jax.lax.rsqrt(square + self.epsilon).astype(leaf.dtype)
+
+
 def blank(params: Any) -> Metric:
     def zeros(leaf: Any) -> Array:
         dtype = jnp.asarray(leaf).dtype
@@ -91,39 +105,43 @@ def direction(grads: Any, last: Metric) -> tuple[Any, Reading, Metric]:
     is_sound = jnp.isfinite(norm) & (norm > 0)
     seen = last.seen + is_sound.astype(jnp.int32)
     divisor, usual, growth = _usual_norm(norm, is_sound, last)
-    epsilon = _NEGLIGIBLE**2 / max(sum(g.size for g in raw), 1)
+    size = max(sum(grad.size for grad in raw), 1)
+    scaling = _Scaling(is_sound, divisor, epsilon=_NEGLIGIBLE**2 / size)
+    scaled = list(map(scaling.scaled, raw))
+    squares = _mean_squares(jax.tree.leaves(last.square), scaled, growth, is_sound, last.seen)
+    means = list(map(_with_momentum, last_means, scaled))
+    slope, power = _slope_and_power(scaling, raw, last_means, squares)
 
-    # These two are applied wherever they are needed, since storing their results costs more.
-    def scaled(grad: Array) -> Array:
-        return jnp.where(is_sound, grad * (1 / divisor).astype(grad.dtype), 0)
-
-    def weighted(leaf: Array, square: Array) -> Array:
-        return leaf * jax.lax.rsqrt(square + epsilon).astype(leaf.dtype)
-
-    def product_with(grad: Array, other: Array, square: Array) -> Array:
-        return _stride(grad) * _dot(weighted(scaled(_thinned(grad)), _thinned(square)), other)
-
-    grads = list(map(scaled, raw))
-    squares = _mean_squares(jax.tree.leaves(last.square), grads, growth, is_sound, last.seen)
-    slope = -total(map(product_with, raw, map(_thinned, last_means), squares))
-    power = total(map(product_with, raw, [scaled(_thinned(grad)) for grad in raw], squares))
+    def sample() -> list[Array]:
+        return list(map(scaling.weighted, map(scaling.scaled, raw), squares))
 
     sides, factors, roots = whitening.sides_of(raw), last.factors, last.roots
     if any(sides):
-        factors = whitening.sampled(
-            factors, lambda: list(map(weighted, map(scaled, raw), squares)), seen
-        )
+        factors = whitening.sampled(factors, sample, seen)
         roots = whitening.refreshed(roots, factors, sides, seen)
 
-    means, moves = list(map(_with_momentum, last_means, grads)), []
-    for grad, mean, square, own_sides in zip(raw, means, squares, sides, strict=True):
-        ahead = _with_momentum(mean, scaled(grad))  # Nesterov's look ahead
-        move = _shaped(weighted(ahead, square), _density(_thinned(grad)), own_sides, roots)
-        if grad.ndim < 2 and any(sides):
-            move *= _BIAS_SHARE
-        moves.append(jnp.where(is_sound, -move, 0))
+    def move(grad: Array, mean: Array, square: Array, own_sides: list[whitening.Side]) -> Array:
+        ahead = _with_momentum(mean, scaling.scaled(grad))  # Nesterov's look ahead
+        uphill = _shaped(scaling.weighted(ahead, square), _density(grad), own_sides, roots)
+        is_bias = grad.ndim < 2 and any(sides)
+        return jnp.where(is_sound, -(uphill * _BIAS_SHARE if is_bias else uphill), 0)
+
+    moves = tree.unflatten(map(move, raw, means, squares, sides))
     metric = Metric(seen, usual, tree.unflatten(means), tree.unflatten(squares), factors, roots)
-    return tree.unflatten(moves), Reading(is_sound, slope, power, growth), metric
+    return moves, Reading(is_sound, slope, power, growth), metric
+
+
+def _slope_and_power(
+    scaling: _Scaling, grads: list[Array], means: list[Array], squares: list[Array]
+) -> tuple[Array, Array]:
+    slopes, powers = [], []
+    for leaves in zip(grads, means, squares, strict=True):
+        stride, (grad, mean, square) = _stride(leaves[0]), map(_thinned, leaves)
+        scaled = scaling.scaled(grad)
+        weighted = scaling.weighted(scaled, square)
+        slopes.append(stride * _dot(weighted, mean))
+        powers.append(stride * _dot(weighted, scaled))
+    return -total(slopes), total(powers)
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -135,7 +153,7 @@ def _dot(a: Array, b: Array) -> Array:
 
 
 def _stride(leaf: Array) -> int:
-    return math.gcd(len(leaf), _ROW_STRIDE) if leaf.size >= _LARGE_LEAF else 1
+    return math.gcd(len(leaf), _ROW_STRIDE) if leaf.size > _LARGE_LEAF else 1
 
 
 def _thinned(leaf: Array) -> Array:
@@ -174,7 +192,8 @@ def _mean_squares(
 
 def _density(grad: Array) -> Array:
     """The share of its entries that this batch has touched."""
-    return jnp.sum((grad != 0).astype(jnp.float32)) / max(grad.size, 1)
+    rows = _thinned(grad)
+    return jnp.sum((rows != 0).astype(jnp.float32)) / max(rows.size, 1)
 
 
 def _shaped(move: Array, density: Array, sides: list[whitening.Side], roots: Array) -> Array:

@@ -94,10 +94,8 @@ def _carried(outcome: Outcome, start: list[Array], before: Memory) -> tuple[Carr
     result, dtype = outcome.result, before.sigma.dtype
     changes = map(jnp.not_equal, result.x, start)
     moved = jnp.stack([jnp.any(change) for change in changes]).any() & jnp.isfinite(result.fun)
-    is_unfinished = (result.status == Status.RUNNING.value) | (
-        result.status == Status.MAX_STEPS.value
-    )
-    going = moved | is_unfinished
+    is_paused = result.status == Status.RUNNING.value
+    going = moved | is_paused | (result.status == Status.MAX_STEPS.value)
     blank = unexamined(dtype)._replace(grad_norm=result.certificate.grad_norm.astype(dtype))
     issued = _cast(result.certificate._replace(direction=None), blank)
     status = jnp.where(going, Status.RUNNING.value, result.status)

@@ -32,14 +32,17 @@ gc.set_threshold(50_000, 20, 20)  # tracing makes many objects and little garbag
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
-@pytest.fixture(params=["dense", "matrix_free"])
+@pytest.fixture(params=["dense", pytest.param("matrix_free", marks=pytest.mark.slow)])
 def options(request, monkeypatch):
     """Small problems would use the axes as their basis. Here they test the Krylov code too."""
     monkeypatch.setattr(strategy, "is_complete", strategy.is_dense)
     return Options(curvature=request.param, krylov_size=24)
 
 
-@pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
+@pytest.fixture(
+    params=[pytest.param(np.float64, marks=pytest.mark.slow), np.float32],
+    ids=["float64", "float32"],
+)
 def dtype(request):
     with jax.enable_x64(request.param == np.float64):
         yield request.param

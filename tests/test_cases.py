@@ -68,6 +68,7 @@ def test_nan_or_infinity(options):
         assert result.certificate.order == 0 and "x0" in result.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [[0, 0, 1, 0], [0, -1, 0, 0], [1, 0, 0, 0]])
 @pytest.mark.parametrize("x64", [True, False])
 def test_unbounded(options, weights, x64):
@@ -77,6 +78,7 @@ def test_unbounded(options, weights, x64):
         assert np.isfinite(result.x) and np.isfinite(result.fun)
 
 
+@pytest.mark.slow
 def test_no_minimiser(options):
     result = minimize(jnp.exp, 0.0, options=options)
     assert result.success and np.isfinite(result.x) and np.exp(result.x) <= 1e-6
@@ -86,12 +88,14 @@ def barrier(x):
     return x - jnp.log(x)
 
 
+@pytest.mark.slow
 def test_trial_leaves_the_domain():
     for x0 in (3.0, 100.0):
         result = minimize(barrier, x0)
         assert result.success and result.x == pytest.approx(1, abs=2e-6)
 
 
+@pytest.mark.slow
 def test_zero_tolerance_and_zero_budget():
     result = minimize(jnp.cos, 0.1, tol=0)
     assert result.fun == -1 and result.steps < 30 and result.status == Status.PRECISION_LIMIT
@@ -99,6 +103,7 @@ def test_zero_tolerance_and_zero_budget():
     assert result.x == 0.1 and result.status == Status.MAX_STEPS
 
 
+@pytest.mark.slow
 def test_budget_runs_out():
     def fun(x):
         return rosenbrock(x), {"twice": 2 * x}
@@ -114,6 +119,7 @@ def test_budget_runs_out():
         np.testing.assert_array_equal(result.aux["twice"], 2 * result.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
 def test_scale(options, scale):
     result = minimize(rosenbrock, ROSENBROCK_START, scale, tol=1e-6 * scale, options=options)
@@ -121,17 +127,20 @@ def test_scale(options, scale):
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_decrease_below_rounding(float32):
     result = minimize(lambda x: 1e4 + (x - 1) ** 2, 1.01)
     assert result.success and abs(result.x - 1) <= 5e-7
 
 
+@pytest.mark.slow
 def test_rosenbrock_in_float32(options, float32):
     result = minimize(rosenbrock, ROSENBROCK_START, options=options)
     assert result.success and result.steps < 40
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_nan_third_derivative():
     def fun(x):
         return 100 * (x[1] - x[0] ** 2.0) ** 2.0 + (1 - x[0]) ** 2.0
@@ -142,12 +151,14 @@ def test_nan_third_derivative():
     np.testing.assert_allclose([exact.x, usual.x], 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_nan_gradient():
     result = minimize(lambda x: jnp.linalg.norm(x) ** 2, np.zeros(2))
     assert result.status == Status.NONFINITE and "gradient" in result.message
     assert np.all(result.x == 0) and result.fun == 0
 
 
+@pytest.mark.slow
 def test_a_minimum_whose_own_gradient_is_nan_is_approached_promptly():
     def fun(x):
         r = jnp.linalg.norm(x)
@@ -157,12 +168,14 @@ def test_a_minimum_whose_own_gradient_is_nan_is_approached_promptly():
     assert result.status != Status.MAX_STEPS and result.fun < 1e-60
 
 
+@pytest.mark.slow
 def test_kink(options):
     result = minimize(lambda x: jnp.abs(x - 1) + x**2 / 10, 3.0, options=options)
     assert result.x == pytest.approx(1) and result.steps < 200
     assert result.status == Status.PRECISION_LIMIT and result.certificate.order == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_relu_network_ends_promptly(x64):
     def loss(p, inputs, targets):
@@ -181,11 +194,13 @@ def test_relu_network_ends_promptly(x64):
             assert result.status == Status.PRECISION_LIMIT and result.certificate.order == 0
 
 
+@pytest.mark.slow
 def test_a_large_offset_is_not_taken_for_a_kink():
     result = minimize(lambda x: 1e12 + jnp.sqrt(1 + (x - 1e3) ** 2), 0.0)
     assert result.success and result.x == pytest.approx(1e3)
 
 
+@pytest.mark.slow
 def test_reverse_mode_only():
     def fun(k):
         u = odeint(lambda u, t, k: -k * u, 1.0, jnp.array([0.0, 1.0]), k)
@@ -195,6 +210,7 @@ def test_reverse_mode_only():
     assert result.success and result.x == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_forward_mode_only():
     def fun(x):
         return jax.lax.while_loop(
@@ -205,6 +221,7 @@ def test_forward_mode_only():
     assert result.success and result.x == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_float32_start_with_float64_data():
     def fun(x, data):
         return jnp.sum(1e3 * (x - data) ** 2)
@@ -216,6 +233,7 @@ def test_float32_start_with_float64_data():
     assert result.fun == pytest.approx(float(fun(result.x, data)), rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_mixed_dtypes():
     def fun(p):
         return sum(jnp.sum((leaf - 0.3) ** 2) for leaf in p)
@@ -235,6 +253,7 @@ def distance(x, target, mode="square", weight=None):
     return jnp.sum((jnp.asarray(x) - target) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [1.5, 1, np.float64(2), [1, 2], np.array([1, 2])], ids=repr)
 def test_what_people_type(x0):
     result = minimize(distance, x0, (3.0, "square", None))
@@ -242,11 +261,13 @@ def test_what_people_type(x0):
     np.testing.assert_allclose(result.x, 3)
 
 
+@pytest.mark.slow
 def test_args_without_the_tuple():
     result = minimize(distance, np.zeros(2), np.array([1.0, 2.0]))
     np.testing.assert_allclose(result.x, [1, 2])
 
 
+@pytest.mark.slow
 def test_trees():
     x0 = {"w": np.eye(2), "nest": ((1.0, np.ones(3)), None), "empty": np.zeros((0, 2)), "none": ()}
     result = minimize(lambda p: sum(jnp.sum((leaf - 2) ** 2) for leaf in jax.tree.leaves(p)), x0)
@@ -273,6 +294,7 @@ def test_misuse_names_the_cause_and_the_fix(fun, x0, error, words):
         minimize(fun, x0)
 
 
+@pytest.mark.slow
 def test_one_bad_lane(options):
     result = jax.vmap(lambda a: minimize(distance, 0.0, a, options=options))(
         jnp.array([1, np.nan, 3])

@@ -98,6 +98,7 @@ def test_json_and_plot(write, tmp_path, capsys):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_wide_file_stays_sparse_and_flags_apply(write, capsys):
     flags = ["--methods=ahom", "--precision=float32", "--start=saturated", "--alpha=1", "--seed=3"]
     assert main(["logistic", write("1 1:1 5000:1\n0 2:1\n"), "--json", *flags]) == 0
@@ -107,6 +108,7 @@ def test_a_wide_file_stays_sparse_and_flags_apply(write, capsys):
     assert row["f"] == np.float32(row["f"]) and 0.2 < row["f"] < 0.25
 
 
+@pytest.mark.slow
 def test_every_kind_of_method_reaches_scipys_minimum_on_synthetic_data(tmp_path, capsys):
     flags = (
         "--methods=ahom,lbfgs,adam,minibatch",
@@ -126,6 +128,7 @@ def test_every_kind_of_method_reaches_scipys_minimum_on_synthetic_data(tmp_path,
     assert [adam["f"], minibatch["f"]] == pytest.approx([lowest] * 2, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lbfgs", "adam", "minibatch"])
 def test_each_method_takes_the_steps_of_a_plain_loop_and_claims_no_more(method, capsys):
     """After five steps the methods are far apart, and none is near the minimum."""
@@ -191,6 +194,7 @@ def test_the_data_come_from_one_source(flags, capsys):
     assert "--synthetic" in capsys.readouterr().err.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_the_default_run_shows_arc_stop_and_ahom_go_on(capsys):
     assert main([]) == 0
     out, err = capsys.readouterr()

@@ -61,16 +61,17 @@ def test_the_inner_loop_tests_one_condition_for_each_gradient(size, monkeypatch)
     assert bodies[0].count("expm1") == 1 and not {"while", "cond", "scan"} & set(bodies[0])
 
 
+@pytest.mark.slow
 def test_with_the_compiler_settings_that_users_get():
     tests = [
         "test_units.py::test_a_stall_is_not_convergence",
         "test_saddles.py::test_hidden_saddle_is_escaped_in_float32[dense]",
     ]
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", *tests],
+        [sys.executable, "-m", "pytest", "-q", "-m", "", "-p", "no:cacheprovider", *tests],
         cwd=os.path.dirname(__file__),
         env=os.environ | {"AHOM_USERS_SETTINGS": "1", "XLA_FLAGS": USERS_FLAGS},
         capture_output=True,
         text=True,
     )
-    assert done.returncode == 0, done.stdout[-3000:]
+    assert done.returncode == 0 and "deselected" not in done.stdout, done.stdout[-3000:]

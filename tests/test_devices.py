@@ -16,6 +16,8 @@ from jax.experimental import sparse
 from ahom_jax import Options, minimize
 from ahom_jax.problems import linear_network, logistic_loss
 
+pytestmark = pytest.mark.slow
+
 
 def test_sparse_data():
     rng = np.random.default_rng(0)

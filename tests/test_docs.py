@@ -45,6 +45,7 @@ def test_docstring_examples(module, float32):
     assert attempted and not failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fitting", "saddles", "logistic_regression", "flax"])
 def test_notebook_runs_and_draws(name, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

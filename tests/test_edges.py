@@ -13,6 +13,8 @@ from problems import clusters, nist
 
 from ahom_jax import Options, Status, covariance, minimize
 
+pytestmark = pytest.mark.slow
+
 PATHS = {"dense": Options(), "matrix_free": Options(curvature="matrix_free", krylov_size=16)}
 
 

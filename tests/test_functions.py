@@ -16,6 +16,8 @@ import scipy.special
 from ahom_jax import Options, Status, minimize
 from ahom_jax.driver.running import program
 
+pytestmark = pytest.mark.slow
+
 TARGET = 1.0
 
 

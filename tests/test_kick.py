@@ -8,6 +8,8 @@ from problems.flat_saddles import SADDLES, reached_bottom
 
 from ahom_jax import Options, certify, minimize
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     "name",

@@ -9,6 +9,8 @@ from ahom_jax import minimize
 from ahom_jax.driver.running import lanes
 from ahom_jax.driver.running.job import prepare
 
+pytestmark = pytest.mark.slow
+
 MATRIX = np.random.default_rng(0).normal(size=(6, 3))
 
 

@@ -204,6 +204,7 @@ def test_lanes_that_share_gradients_share_a_length_and_others_do_not():
     np.testing.assert_allclose(separate[2], alone(jax.tree.map(lambda a: a[:, 2], data)), atol=0.05)
 
 
+@pytest.mark.slow
 def test_on_four_devices():
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=4"
     env = os.environ | {"XLA_FLAGS": flags}

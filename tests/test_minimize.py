@@ -64,6 +64,7 @@ def test_arguments_are_validated(bad):
         minimize(rosenbrock, ROSENBROCK_START, **bad)
 
 
+@pytest.mark.slow
 def test_three_tolerances_apply_to_their_own_measures():
     def solve(tol):
         return minimize(lambda x: 1e-3 * (x**3 / 3 + x**4 / 4), 0.0, tol=tol)
@@ -86,6 +87,7 @@ def test_jit_and_vmap_give_the_plain_results():
         np.testing.assert_allclose(batch.x[i], plain.x, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", VARIANTS)
 def test_pausing_changes_no_iterate_under_strict_promotion(options):
     saddle = hidden_saddle(40 if options.curvature == "matrix_free" else 4, start=1)
@@ -97,6 +99,7 @@ def test_pausing_changes_no_iterate_under_strict_promotion(options):
     jax.tree.map(np.testing.assert_array_equal, whole.result, last.result)
 
 
+@pytest.mark.slow
 def test_max_gradients_also_bounds_the_search_for_the_lowest_eigenvalue():
     def fun(x, curvatures):
         return curvatures @ x**2
@@ -110,12 +113,14 @@ def test_max_gradients_also_bounds_the_search_for_the_lowest_eigenvalue():
     assert cut.counts.gradients + cut.counts.products <= 20 + 2 * Options().krylov_size
 
 
+@pytest.mark.slow
 def test_an_easy_problem_needs_only_the_hessian_that_certifies_it(dtype):
     for seed in range(5):
         result = minimize(logistic_loss, np.zeros(30), synthetic(2000, 30, seed, dtype))
         assert result.success and result.certificate.exact and result.counts.hessians == 1
 
 
+@pytest.mark.slow
 def test_bound_data_is_not_baked_in():
     def fun(x, target):
         return (x - target) ** 2
@@ -137,6 +142,7 @@ def test_history_and_summary():
     assert str(result).startswith("CONVERGED") and len(str(result).splitlines()) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [10, 600])
 def test_max_gradients_stops_within_a_step_and_moves_are_recorded(size):
     x0, before = np.zeros(size), np.inf
@@ -154,6 +160,7 @@ def test_max_gradients_stops_within_a_step_and_moves_are_recorded(size):
     assert np.all(np.diff(taken) < 0) and (taken[0], taken[-1]) == (size - 1, pytest.approx(before))
 
 
+@pytest.mark.slow
 def test_no_budget_of_gradients_is_overrun_or_ends_above_the_start():
     def quartic(x):
         return x[0] ** 4 - x[1] ** 4 + x[1] ** 6
@@ -165,6 +172,7 @@ def test_no_budget_of_gradients_is_overrun_or_ends_above_the_start():
         assert result.status == Status.MAX_STEPS or result.fun == pytest.approx(-4 / 27)
 
 
+@pytest.mark.slow
 def test_a_large_solve_that_runs_out_claims_nothing():
     result = minimize(rosenbrock, np.zeros(600), max_steps=1)
     assert result.status == Status.MAX_STEPS and result.certificate.order == 0
@@ -172,6 +180,7 @@ def test_a_large_solve_that_runs_out_claims_nothing():
     assert result.certificate.grad_norm == pytest.approx(np.linalg.norm(result.grad))
 
 
+@pytest.mark.slow
 def test_a_large_solve_stops_soon_after_its_tolerance_when_f_tends_to_zero():
     curvatures = np.geomspace(1e-3, 1e2, 1000)
     result = minimize(lambda x: curvatures @ x**2, np.arange(1e3) - 500, tol=1e-6, history=True)
@@ -190,6 +199,7 @@ def test_progress_shows_a_bar_and_is_absent_when_off(capsys):
     assert "callback" in str(on) and "callback" not in str(off)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_plain_call():
     script = """
 import jax, jax.numpy as jnp, ahom_jax

@@ -61,6 +61,7 @@ def test_numpy_parameters_take_the_default_precision_without_a_warning(float32):
     assert state.grad["w"].dtype == state.grad["b"].dtype == np.float32
 
 
+@pytest.mark.slow
 def test_leaves_a_zero_network_where_lbfgs_stays():
     model = linear_network()
 
@@ -76,11 +77,13 @@ def test_leaves_a_zero_network_where_lbfgs_stays():
     assert optax.tree.norm(updates) == 0
 
 
+@pytest.mark.slow
 def test_the_published_method_runs_through_the_adapter():
     x, state = run(ahom(options=Options.paper()), lambda x: x**3 / 3 + x**4 / 4, jnp.zeros(()))
     assert state.status == Status.CONVERGED and x == pytest.approx(-1)
 
 
+@pytest.mark.slow
 def test_an_altered_update_leaves_nothing_stale():
     def bowl(x):
         return jnp.sum(jnp.cosh(x - 1))
@@ -91,6 +94,7 @@ def test_an_altered_update_leaves_nothing_stale():
     assert state[0].certificate.grad_norm <= 1e-6
 
 
+@pytest.mark.slow
 def test_a_new_batch_reopens_a_finished_solve():
     def fun(x, cubic):
         return cubic * x**3 / 3 + x**4 / 4
@@ -103,6 +107,7 @@ def test_a_new_batch_reopens_a_finished_solve():
     assert state.status == Status.RUNNING and x == pytest.approx(-2, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_minibatch_training():
     def loss(w, batch):
         return optax.sigmoid_binary_cross_entropy(batch[0] @ w, batch[1]).mean()
@@ -117,6 +122,7 @@ def test_minibatch_training():
     assert loss(w, (features, labels)) < 1.02 * loss(truth, (features, labels))
 
 
+@pytest.mark.slow
 def test_narrow_parameters_keep_their_dtype_and_finish():
     def fun(p):
         return jnp.sum((p["half"] - 0.3) ** 2) + jnp.sum((p["single"] - 0.3) ** 2)
@@ -134,6 +140,7 @@ def test_missing_value_fn_shows_the_fix():
         optimizer.update(x, optimizer.init(x), x)
 
 
+@pytest.mark.slow
 def test_an_orbax_checkpoint_continues_bit_for_bit(tmp_path):
     optimizer, start = ahom(), {"x": jnp.asarray(ROSENBROCK_START)}
     step = stepper(optimizer, lambda p: rosenbrock(p["x"]))
@@ -163,6 +170,7 @@ def test_a_state_stored_in_format_1_opens_and_continues():
     assert state.status == Status.CONVERGED and state.count == 35
 
 
+@pytest.mark.slow
 def test_a_state_from_the_future_is_not_used():
     optimizer, x = ahom(), jnp.asarray(ROSENBROCK_START)
     state = optimizer.init(x)._replace(version=jnp.int32(99))
@@ -172,6 +180,7 @@ def test_a_state_from_the_future_is_not_used():
     assert after.status == Status.INVALID and after.version == 99 and np.all(same == x)
 
 
+@pytest.mark.slow
 def test_an_eager_update_sees_the_current_batch():
     def loss(w):
         return jnp.sum((w - batch) ** 2)
@@ -185,6 +194,7 @@ def test_an_eager_update_sees_the_current_batch():
         assert state.status == Status.CONVERGED and np.allclose(w, batch)
 
 
+@pytest.mark.slow
 def test_equal_bounds_freeze_and_masks_point_to_them():
     def loss(p):
         return (p["a"] + p["b"] - 3) ** 2 + (p["c"] - 1) ** 2
@@ -201,6 +211,7 @@ def test_equal_bounds_freeze_and_masks_point_to_them():
             hiding.update(start, hiding.init(start), start, value_fn=loss)
 
 
+@pytest.mark.slow
 def test_units_and_flat_saddles_through_updates():
     def loss(p, units):
         x, y = p * units

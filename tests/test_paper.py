@@ -66,6 +66,7 @@ def test_f_falls_and_kappa_stays_below_its_bound():
         assert 1e-6 < kappa[-1] <= 1.1 * lipschitz / (2 - 1e-9)
 
 
+@pytest.mark.slow
 def test_iterations_that_stand_still_recompute_no_derivative():
     _, terms = degenerate(np.random.default_rng(0))
     result = solve_polynomial(np.zeros(3), terms)
@@ -73,6 +74,7 @@ def test_iterations_that_stand_still_recompute_no_derivative():
     assert result.steps > 100 and result.counts.hessians <= points + result.counts.escapes < 30
 
 
+@pytest.mark.slow
 def test_a_saddle_that_a_large_kappa_hides_is_not_certified():
     saddle = hidden_saddle(3, a=1, b=1, start=1)
     blind = minimize(saddle.fun, saddle.x0, saddle.args, options=Options.paper(kappa0=1e3))
@@ -80,6 +82,7 @@ def test_a_saddle_that_a_large_kappa_hides_is_not_certified():
     assert minimize(saddle.fun, saddle.x0, saddle.args, options=Options(kappa0=1e3)).fun < -0.083
 
 
+@pytest.mark.slow
 def test_default_does_at_least_as_well_as_the_paper_at_saddles():
     for seed in range(8):
         _, (g, hessian, tensor, _) = degenerate(np.random.default_rng(seed))
@@ -92,6 +95,7 @@ def test_default_does_at_least_as_well_as_the_paper_at_saddles():
             assert first.fun <= paper.history.fun[np.argmax(paper.history.escapes > 0)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "x0", "arc_x0", "saddle"),
     [

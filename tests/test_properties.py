@@ -14,6 +14,8 @@ from hypothesis import strategies as st
 from ahom_jax import Options, Status, minimize
 from ahom_jax.driver.running.job import prepare
 
+pytestmark = pytest.mark.slow
+
 N = 5
 seeded = settings(
     derandomize=True, database=None, deadline=None, max_examples=150, phases=["generate"]

@@ -12,6 +12,8 @@ from sklearn.datasets import load_digits
 from ahom_jax import Options, minimize
 from ahom_jax.problems import logistic_loss
 
+pytestmark = pytest.mark.slow
+
 SETS = list(oracles.PAPER_AHOM)
 
 

@@ -29,6 +29,7 @@ def test_hidden_saddle_is_escaped_at_any_scale(options, start):
             assert result.steps <= 20
 
 
+@pytest.mark.slow
 def test_rounding_x_raises_no_barrier_on_a_saddle():
     for seed in range(5):
         saddle = hidden_saddle(10, seed=seed)
@@ -77,6 +78,7 @@ def test_mixed_terms_and_several_saddles(options, terms, curvatures, minimum):
         assert result.success and result.fun == pytest.approx(minimum, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_saddles_in_a_row_along_one_path(options):
     def staircase(x):
         """Its slope is x^2 (x + 1)^2 (x + 2)^2 (x + 3): three saddles, then the minimum."""
@@ -95,6 +97,7 @@ def test_models_leave_zero_and_fit_their_targets(options, make):
         assert result.success and result.counts.escapes >= 1 and result.fun < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [linear_network, cp_factorisation])
 def test_models_fit_in_float32(options, make, float32):
     for seed in range(4):
@@ -103,12 +106,14 @@ def test_models_fit_in_float32(options, make, float32):
         assert result.success and result.fun < 1e-9 and result.steps < 40
 
 
+@pytest.mark.slow
 def test_order_three_escapes_too(options):
     saddle = hidden_saddle(N, 1, 30, start=1)
     third = replace(options, order=3, secant_steps=0, shrink_start=False)
     assert_bottom(minimize(saddle.fun, saddle.x0, saddle.args, options=third), saddle.minimum)
 
 
+@pytest.mark.slow
 def test_the_model_of_order_three_is_exact_on_a_cubic():
     """Newton's method halves x on the way to 1, so it needs over log2(100) steps."""
     two, three = (
@@ -120,6 +125,7 @@ def test_the_model_of_order_three_is_exact_on_a_cubic():
     assert three.success and three.x == pytest.approx(1) and three.steps <= 6 < two.steps
 
 
+@pytest.mark.slow
 def test_a_cubic_term_is_found_in_a_null_space_far_larger_than_the_basis():
     def fun(x, u, stiffness):
         t = u @ x
@@ -137,6 +143,7 @@ def test_a_cubic_term_is_found_in_a_null_space_far_larger_than_the_basis():
     assert result.counts.hessians == 0
 
 
+@pytest.mark.slow
 def test_without_secant_steps_a_saddle_is_still_passed_promptly():
     for size in (3, 2000):
         saddle, options = hidden_saddle(size, start=1), Options(secant_steps=0, shrink_start=False)
@@ -144,6 +151,7 @@ def test_without_secant_steps_a_saddle_is_still_passed_promptly():
         assert_bottom(result, saddle.minimum)
 
 
+@pytest.mark.slow
 def test_a_saddle_too_shallow_for_the_arithmetic_is_no_success():
     result = minimize(lambda x: 1e6 + x**3 / 3 + 1e5 * x**4 / 4, 0.0, options=Options())
     assert result.status == Status.PRECISION_LIMIT and result.certificate.order == 2

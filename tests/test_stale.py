@@ -16,6 +16,8 @@ from oracles import ROSENBROCK_START, rosenbrock
 
 from ahom_jax import ahom, minimize
 
+pytestmark = pytest.mark.slow
+
 TARGET = 1.0
 
 

@@ -11,6 +11,8 @@ from problems import nist
 
 from ahom_jax import Options, Status, certify, minimize
 
+pytestmark = pytest.mark.slow
+
 U = np.linspace(0, 1, 20)
 
 

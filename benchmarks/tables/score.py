@@ -219,7 +219,7 @@ def main() -> None:
             common.print_table(part, list(map(summary, rows.values())))
     if "cases" in settings.parts:
         files = [f"tests/test_{name}.py" for name in ("cases", "units", "functions", "edges")]
-        options = ["-q", "--tb=no", "-n", str(settings.jobs)]
+        options = ["-q", "--tb=no", "-m", "", "-n", str(settings.jobs)]
         subprocess.run([sys.executable, "-m", "pytest", *options, *files], cwd=common.ROOT)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.linalg
-from regression_batches import NOISE, PLAIN, batches, is_fitted, loss, start, step, train
+from regression_batches import NOISE, PLAIN, batches, is_fitted, loss, scanned, start, step, train
 
 from ahom_jax import minibatch
 from ahom_jax.stochastic.direction import blank, direction
@@ -113,6 +113,21 @@ def test_weights_of_any_size_are_found(unit):
 
     zeros = optax.tree.zeros_like(start())
     assert is_fitted(optax.tree.scale(1 / unit, train(steps=2000, params=zeros, fun=fun)[0]))
+
+
+def test_a_fit_without_noise_stays_converged():
+    """Steps that do not shrink with the gradients would blow up again and again."""
+
+    def error(key):
+        data = jax.random.normal(key, (1000, 32, 3))
+
+        def fun(w, batch):
+            return jnp.mean((batch @ (w - 1)) ** 2)
+
+        path = scanned(PLAIN, fun)((jnp.zeros(3), PLAIN.init(jnp.zeros(3))), {"batch": data})[1]
+        return abs(path[-100:] - 1).max()
+
+    assert np.mean(jax.vmap(error)(jax.random.split(jax.random.key(0), 40)) < 0.005) >= 0.9
 
 
 def test_batches_that_cancel_do_not_sink_the_length():

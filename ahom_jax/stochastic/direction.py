@@ -63,12 +63,14 @@ class Reading(NamedTuple):
         slope: That of the new batch's loss along the steps before it. Positive is an overshoot.
         power: The gradient's product with itself.
         growth: The factor by which it changed the usual norm.
+        is_burst: Whether it was so far above the usual norm that it was clipped.
     """
 
     is_sound: Array
     slope: Array
     power: Array
     growth: Array
+    is_burst: Array
 
 
 class _Scaling(NamedTuple):
@@ -128,7 +130,11 @@ def direction(grads: Any, last: Metric) -> tuple[Any, Reading, Metric]:
 
     moves = tree.unflatten(map(move, raw, means, squares, sides))
     metric = Metric(seen, usual, tree.unflatten(means), tree.unflatten(squares), factors, roots)
-    return moves, Reading(is_sound, slope, power, growth), metric
+    return (
+        moves,
+        Reading(is_sound, slope, power, growth, is_burst=norm > _LARGEST * last.norm),
+        metric,
+    )
 
 
 def _slope_and_power(
@@ -173,7 +179,9 @@ def _usual_norm(norm: Array, is_sound: Array, last: Metric) -> tuple[Array, Arra
     usual = jnp.where(last.seen > 0, jnp.minimum(last.norm, norm * trust), norm)
     divisor = jnp.maximum(usual, norm / _LARGEST)
     growth = jnp.where(is_sound, 1 + _NORM_RATE * (norm / divisor - 1), 1)
-    return divisor, jnp.where(is_sound, usual * growth, last.norm), growth
+    usual = jnp.where(is_sound, usual * growth, last.norm)
+    # Once the usual norm is trusted, a collapse of it is convergence, and counts as a change too.
+    return divisor, usual, jnp.where(trust < _MOST_TRUST, growth, usual / last.norm)
 
 
 def _mean_squares(

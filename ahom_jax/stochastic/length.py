@@ -33,6 +33,9 @@ _SCATTER_RATE, _LARGEST_SLOPE = 0.05, 2
 """The weight of a slope in their mean square, and the most root mean squares that it counts for."""
 _EARLY_GAIN, _EARLY_STEPS, _LATE_GAIN = 0.5, 20, 0.01
 """On the logarithm of the length. The late gain is what lets it follow new data."""
+_BURST_CUT = 0.5
+"""What a burst that overshoots leaves of the length. Without noise, long steps are stable for a
+while and then blow up, too briefly to move the mean slope."""
 _MOST_CUT = 4
 """How far the length may fall below its peak while the gradients do not fall too. Batches drawn
 without replacement cancel one another, which looks like an overshoot at any length."""
@@ -45,7 +48,7 @@ class Pace(NamedTuple):
         length: That of a step, which compares with Adam's rate.
         scatter: The mean square of the slopes.
         peak: The largest share of its ceiling that the length has had, times the factor by which
-            the gradients have grown since.
+            the gradients have grown since, up to 1.
         weights: The norm of the parameters, when they were last given.
     """
 
@@ -68,11 +71,12 @@ def adapted(last: Pace, reading: Reading, *, steps: Array, scale: Array, size: i
     # An overshoot is in proportion to the step, so a fixed target would undo the user's `scale`.
     target = jnp.minimum(scale, 1) * _TARGET * min(1, _LARGE_MODEL / max(size, 1)) ** 0.5
     wanted = last.length * jnp.exp(gain * _shortfall(reading, target, spread=jnp.sqrt(scatter)))
+    wanted = jnp.where(reading.is_burst & (reading.slope > 0), _BURST_CUT * last.length, wanted)
 
     ceiling = _ceiling(last.weights, t) / max(size, 1) ** 0.5
     floor = ceiling * last.peak / _MOST_CUT
     length = jnp.minimum(jnp.maximum(wanted, floor), ceiling)
-    peak = jnp.maximum(last.peak * reading.growth, length / ceiling)
+    peak = jnp.clip(last.peak * reading.growth, length / ceiling, 1)
     return select(reading.is_sound, Pace(length, scatter, peak, last.weights), last)
 
 

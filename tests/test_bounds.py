@@ -14,7 +14,6 @@ def squares(x, matrix, target):
     return jnp.sum((matrix @ x - target) ** 2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("size", "seeds"), [(30, 10), (600, 1)])
 def test_nonnegative_least_squares_matches_scipy_with_its_active_set(size, seeds):
     for seed in range(seeds):
@@ -68,7 +67,6 @@ def test_a_zero_multiplier_hides_no_way_down_and_invents_none(options, weights, 
     assert certificate.order == order and np.all(certificate.direction >= 0)
 
 
-@pytest.mark.slow
 def test_an_infinite_slope_into_a_bound_is_a_minimum():
     result = minimize(lambda x: jnp.sqrt(x[0]) + (x[1] - 2) ** 2, np.ones(2), bounds=(0, None))
     assert result.success and result.x[0] == 0 and result.x[1] == pytest.approx(2)
@@ -93,7 +91,6 @@ def test_bad_bounds_name_the_parameter(bounds, error, words):
         minimize(distance, {"a": np.zeros(2), "b": (0.0,)}, bounds=bounds)
 
 
-@pytest.mark.slow
 def test_traced_bounds_under_vmap_in_float32(float32):
     def solve(upper):
         return minimize(
@@ -105,7 +102,6 @@ def test_traced_bounds_under_vmap_in_float32(float32):
     assert np.all(result.x["a"][0] == np.float32(0.3)) and result.x["b"][0][0] == np.float32(-0.1)
 
 
-@pytest.mark.slow
 def test_derivatives_with_active_bounds():
     """With x0 held at u, x1 = a + u / 2 and f = (u - 3)^2."""
 

@@ -39,7 +39,6 @@ def test_order_and_direction_in_one_variable(options, weights, x, order):
         assert powers(x + 1e-3 * certificate.direction, weights) < powers(float(x), weights)
 
 
-@pytest.mark.slow
 def test_nan_derivatives_lower_the_order():
     def fun(x, power):
         return jnp.abs(x) ** power
@@ -50,7 +49,6 @@ def test_nan_derivatives_lower_the_order():
     assert result.status == Status.NONFINITE and "Hessian" in result.message
 
 
-@pytest.mark.slow
 def test_measures_match_the_full_tensor_at_a_zero_network():
     model = linear_network()
     certificate = certify(model.fun, model.x0, model.args)
@@ -75,7 +73,6 @@ def quadratic(x, hessian):
     return x @ hessian @ x / 2
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "rest", [np.linspace(1, 10, 299), np.geomspace(1e-2, 1e3, 299), np.ones(299)]
 )
@@ -87,7 +84,6 @@ def test_matrix_free_finds_the_lowest_eigenvalue(lowest, rest):
     assert certificate.min_eigenvalue == pytest.approx(lowest, rel=1e-2, abs=1e-9)
 
 
-@pytest.mark.slow
 def test_an_eigen_search_that_did_not_converge_certifies_nothing():
     hessian = oracles.with_spectrum(np.random.default_rng(0), np.geomspace(1e-4, 1e4, 300))
     hasty = Options(curvature="matrix_free", max_products=20)
@@ -96,7 +92,6 @@ def test_an_eigen_search_that_did_not_converge_certifies_nothing():
     assert "max_products" in result.message
 
 
-@pytest.mark.slow
 def test_float32_noise_is_not_curvature_or_a_third_order_term(options, float32):
     def valley(x, matrix, target):
         """Zero on a curved manifold, along which the Hessian is singular."""

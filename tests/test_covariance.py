@@ -51,7 +51,6 @@ class TestPytree(chex.TestCase):
         chex.assert_trees_all_close(spread.stderr, widths, rtol=1e-12)
 
 
-@pytest.mark.slow
 def test_any_units_under_jit_and_vmap_and_no_numbers_if_indefinite(float32):
     base, units = np.array([[2.0, 1, 0], [1, 3, 1], [0, 1, 1]]), np.array([1e8, 1, 1e-8])
     hessians = np.stack(
@@ -65,7 +64,6 @@ def test_any_units_under_jit_and_vmap_and_no_numbers_if_indefinite(float32):
     assert "indefinite" in str(jax.tree.map(lambda a: a[1], spread))
 
 
-@pytest.mark.slow
 def test_unidentified_and_bounded_parameters_get_no_error_and_the_rest_keep_theirs(dtype):
     t = np.linspace(0, 1, 30)
     y = 1 + 2 * t - t**2 + 0.1 * np.random.default_rng(0).normal(size=30)

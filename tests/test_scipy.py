@@ -24,7 +24,6 @@ def test_returns_an_optimize_result():
     assert "third-order" in repr(result)
 
 
-@pytest.mark.slow
 def test_tol_maxiter_and_disp(capsys):
     loose, tight = solve(tol=1.0), solve(tol=1e-10)
     assert loose.nit < tight.nit and np.linalg.norm(tight.jac) <= 1e-10
@@ -34,7 +33,6 @@ def test_tol_maxiter_and_disp(capsys):
     assert "MAX_STEPS" in capsys.readouterr().out
 
 
-@pytest.mark.slow
 def test_both_kinds_of_callback():
     points, values = [], []
     result = solve(callback=points.append)
@@ -50,12 +48,10 @@ def test_both_kinds_of_callback():
     np.testing.assert_allclose(values, [so.rosen(x) for x in points[:3]])
 
 
-@pytest.mark.slow
 def test_a_function_that_returns_its_gradient():
     assert solve(jax.value_and_grad(rosenbrock), jac=True).fun < 1e-12
 
 
-@pytest.mark.slow
 def test_changed_variables_are_seen():
     def fun(x):
         return jnp.sum((x - array - number) ** 2)
@@ -82,7 +78,6 @@ def test_hess_inv():
     np.testing.assert_allclose(solve().hess_inv, np.linalg.inv(so.rosen_hess([1, 1])), rtol=1e-9)
 
 
-@pytest.mark.slow
 def test_a_python_branch_on_a_float_in_args():
     def fun(x, lam):
         return jnp.sum((x - 1) ** 2) + (lam * x @ x if lam > 0 else 0)

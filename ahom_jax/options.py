@@ -20,6 +20,8 @@ class Options:
             "auto" chooses by the number of variables.
         precision: Matmul precision of the objective and of the solver. `None` leaves the
             setting in force, which on GPUs and TPUs is less accurate than float32.
+        arithmetic: "float64" runs the function and the solver in float64, even with x64 off, and
+            "given" in the function's own dtypes. "auto" widens a cheap function on a CPU or GPU.
         krylov_size: Vectors in the matrix-free basis.
         max_products: Cap on Hessian-vector products in one matrix-free linear solve.
         probe: Escape by scans of f at stationary points. If false, by the paper's
@@ -42,6 +44,7 @@ class Options:
     escape: bool = True
     curvature: Literal["auto", "dense", "matrix_free"] = "auto"
     precision: Literal["highest", "high", "default"] | None = "highest"
+    arithmetic: Literal["auto", "given", "float64"] = "auto"
     krylov_size: int = 32
     max_products: int = 10_000
 
@@ -84,6 +87,7 @@ class Options:
         self._one_of("order", 2, 3)
         self._one_of("curvature", "auto", "dense", "matrix_free")
         self._one_of("precision", "highest", "high", "default", None)
+        self._one_of("arithmetic", "auto", "given", "float64")
         for name in ("escape", "probe", "fit_sigma", "shrink_start", "kick", "unit_free"):
             self._one_of(name, True, False)
         self._at_least("krylov_size", 16)

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -114,7 +114,39 @@ class History(NamedTuple):
         return ax
 
 
-class Result(NamedTuple):
+NAME_BYTES = 48
+
+
+class Clues(NamedTuple):
+    """What a message needs to know beyond a result's fields. It is no part of the interface.
+
+    Attributes:
+        run_off: Shaped like x, the way in which f only levels off toward infinity, or zero.
+        hidden: Likewise, a direction that float32 could not resolve, or zero.
+        array, row: The name, in bytes, of the data that holds NaN, and its first such row.
+    """
+
+    run_off: Any = None
+    hidden: Any = None
+    array: Any = None
+    row: Any = None
+
+
+class _Fields(NamedTuple):
+    x: Any
+    fun: Array
+    grad: Any
+    aux: Any
+    success: Array
+    status: Array
+    steps: Array
+    counts: Counts
+    certificate: Certificate
+    history: History | None
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Result(_Fields):
     """The outcome of `minimize`, a pytree.
 
     Attributes:
@@ -128,16 +160,25 @@ class Result(NamedTuple):
         history: A `History` if one was asked for, else `None`.
     """
 
-    x: Any
-    fun: Array
-    grad: Any
-    aux: Any
-    success: Array
-    status: Array
-    steps: Array
-    counts: Counts
-    certificate: Certificate
-    history: History | None
+    clues = Clues()
+    """They travel as leaves of the pytree, but are no entry of the tuple, whose length is fixed."""
+
+    def with_clues(self, clues: Clues) -> Self:
+        result = self._make(self)
+        result.clues = clues
+        return result
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        return super()._replace(**changes).with_clues(self.clues)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        names = *self._fields, "clues"
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> Self:
+        *fields, clues = children
+        return cls(*fields).with_clues(clues)
 
     @property
     def message(self) -> str:
@@ -163,7 +204,7 @@ class Result(NamedTuple):
 def _explain(result: Result) -> str:
     status, certificate = Status(int(result.status)), result.certificate
     if status == Status.CONVERGED:
-        return _explain_success(certificate) + _explain_run_off(certificate)
+        return _explain_success(certificate) + _explain_run_off(result) + _explain_hidden(result)
     if status == Status.NONFINITE:
         return _explain_nonfinite(result)
     if status == Status.UNBOUNDED:
@@ -173,8 +214,10 @@ def _explain(result: Result) -> str:
         )
     if status != Status.PRECISION_LIMIT:
         return _MESSAGES[status]
+    if run_off := _explain_run_off(result):
+        return "No step lowers f by more than its rounding error." + run_off
     measure = ("gradient", "negative curvature", "cubic term")[min(int(certificate.order), 2)]
-    wider = ", or use float64" if result.fun.dtype == np.float32 else ""
+    wider = ', or pass Options(arithmetic="float64")' if result.fun.dtype == np.float32 else ""
     return (
         f"No step lowers f any further, yet its {measure}, mostly in "
         f"{leading_entries(certificate.direction)}, fails the test. A kink, a pole or the edge "
@@ -212,12 +255,24 @@ def _explain_success(certificate: Certificate) -> str:
     )
 
 
-def _explain_run_off(certificate: Certificate) -> str:
-    if certificate.order < 3 or not any(np.any(size) for _, size in _sizes(certificate.direction)):
+def _explain_run_off(result: Result) -> str:
+    certificate = result.certificate
+    way = certificate.direction if certificate.order == 3 else result.clues.run_off
+    if not any(np.any(size) for _, size in _sizes(way)):
         return ""
     return (
-        f" But f only levels off as {leading_entries(certificate.direction)} run to infinity, so "
+        f" But f only levels off as {leading_entries(way)} run to infinity, so "
         "those values are no estimates. Add a penalty or bounds, or drop them from the model."
+    )
+
+
+def _explain_hidden(result: Result) -> str:
+    if not any(np.any(size) for _, size in _sizes(result.clues.hidden)):
+        return ""
+    return (
+        f" This solve ran in float32, whose precision hides whether f still falls along "
+        f"{leading_entries(result.clues.hidden)}. Unless those are redundant, they may be far from "
+        'the answer: pass Options(arithmetic="float64").'
     )
 
 
@@ -234,6 +289,14 @@ def _explain_nonfinite(result: Result) -> str:
 
     if entry := broken(result.x):
         return f"{entry} is NaN or infinite. Check x0."
+    if np.any(result.clues.array):
+        name = np.asarray(result.clues.array).tobytes().rstrip(b"\0").decode(errors="ignore")
+        return (
+            f"f or its gradient is not finite at the start, and {name} holds NaN, first in row "
+            f"{result.clues.row}. Drop those rows, or mask them before any arithmetic: with "
+            "y = jnp.where(seen, y, 0), sum jnp.where(seen, residual, 0) ** 2. jnp.nansum hides a "
+            "NaN from f, but not from its gradient."
+        )
     if not np.isfinite(result.fun):
         return "f is NaN or infinite at the start. Check x0 and the data."
     entry = broken(result.grad)

@@ -10,7 +10,7 @@ from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS, examining
 from ahom_jax.driver.jax_modes import transformed
 from ahom_jax.driver.running.job import prepare
 from ahom_jax.driver.running.meshes import on_auto_axes
-from ahom_jax.driver.running.results import as_stored, as_trees
+from ahom_jax.driver.running.results import as_trees, with_clues
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Result
 
@@ -82,9 +82,9 @@ def minimize(
             history=history,
             progress=progress,
         )
-        outcome = as_stored(job, job.run())
+        outcome = job.run()
         result = differentiable(job, outcome) if transformed(job.inputs) else outcome.result
-        return as_trees(job, result)
+        return with_clues(job, result)
 
     return on_auto_axes(solve, x0, (args, bounds))
 

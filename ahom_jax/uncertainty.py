@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -33,11 +33,14 @@ class Covariance:
         matrix: The inverse Hessian, in the order of `ravel_pytree(x)`.
         stderr: The roots of its diagonal, shaped like x.
         x: The point.
+        in_float32: Whether the arithmetic was float32. An infinite error may then be only a lack
+            of digits.
     """
 
     matrix: Array
     stderr: Any
     x: Any
+    in_float32: Any = False
 
     def __repr__(self) -> str:
         if isinstance(self.matrix, jax.core.Tracer) or np.ndim(self.matrix) != 2:
@@ -58,14 +61,22 @@ class Covariance:
                 "No errors: the Hessian is indefinite or not finite here, or no parameter is free."
             )
             return "\n".join([*lines, note])
-        for title, test in ("Not identified", np.isinf), ("On a bound", np.isnan):
+        infinite = "Beyond float32's precision" if self.in_float32 else "Not identified"
+        for title, test in ("On a bound", np.isnan), (infinite, np.isinf):
             names = [name for name, _, error in rows if test(error)]
             lines += [f"{title}: {', '.join(names[:_ROWS])}"] * bool(names)
+        if self.in_float32 and any(np.isinf(error) for _, _, error in rows):
+            lines += ['With arithmetic="float64" it can tell whether the data identify them.']
         return "\n".join(lines)
 
 
 def covariance(
-    fun: Callable[..., Any], x: Any, args: Any = (), *, bounds: tuple[Any, Any] | None = None
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    bounds: tuple[Any, Any] | None = None,
+    arithmetic: Literal["auto", "given", "float64"] = "auto",
 ) -> Covariance:
     """The inverse Hessian of a negative log-likelihood at its minimiser `x`, and standard errors.
 
@@ -74,6 +85,7 @@ def covariance(
     Args:
         fun, args, bounds: As for `minimize`.
         x: The fitted parameters, at most 5,000.
+        arithmetic: As in `Options`, but "auto" widens a function of any cost.
 
     Example:
         >>> import jax.numpy as jnp, ahom_jax
@@ -90,10 +102,11 @@ def covariance(
         )
 
     def invert(x: Any, rest: tuple[Any, Any]) -> Covariance:
-        job = prepare(fun, x, rest[0], options=Options(curvature="dense"), bounds=rest[1])
-        rounded, parts = job.solver.layout.round, job.inputs.parts
-        matrix, errors = inverse_hessian(job, parts)
+        options = Options(curvature="dense", arithmetic=arithmetic)
+        job = prepare(fun, x, rest[0], options=options, bounds=rest[1], widens_any_size=True)
+        rounded, parts = job.solver.given.layout.round, job.inputs.parts
+        matrix, errors, in_float32 = inverse_hessian(job, parts)
         stderr = job.tree.join_tangent(rounded(errors), job.fixed)
-        return Covariance(matrix, stderr, job.tree.join(rounded(parts), job.fixed))
+        return Covariance(matrix, stderr, job.tree.join(rounded(parts), job.fixed), in_float32)
 
     return on_auto_axes(invert, x, (args, bounds))

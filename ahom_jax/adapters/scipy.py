@@ -12,7 +12,7 @@ import numpy as np
 from ahom_jax.driver.derivatives.inverse import inverse_hessian
 from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS
 from ahom_jax.driver.running.job import Job, prepare
-from ahom_jax.driver.running.results import as_stored, as_trees
+from ahom_jax.driver.running.results import as_trees, with_clues
 from ahom_jax.options import Options
 from ahom_jax.result import Result, Status
 
@@ -75,13 +75,15 @@ def scipy_method(
     )
 
     reported, stopped = 0, False
-    for outcome in job.outcomes(stepwise=bool(callback)):
+    for outcome in (outcomes := job.outcomes(stepwise=bool(callback))):
         if callback and outcome.result.steps > reported:
             reported = int(outcome.result.steps)
             stopped = _call_back(callback, OptimizeResult(_fields(as_trees(job, outcome.result))))
             if stopped:
                 break
-    result = as_trees(job, as_stored(job, outcome).result)
+    if outcome.result.status == Status.RUNNING and job.solver.layout.narrow:
+        outcome = outcomes.send(reported)  # which rounds x
+    result = with_clues(job, outcome.result)
     if disp:
         print(result)
     return OptimizeResult(
@@ -109,7 +111,9 @@ def _box(bounds: Any, size: int) -> tuple[Any, Any] | None:
 def _inverse_hessian(job: Job, result: Result) -> dict[str, Any]:
     if not job.solver.complete:
         return {}
-    return {"hess_inv": np.array(inverse_hessian(job, job.solver.layout.widen([result.x]))[0])}
+    return {
+        "hess_inv": np.array(inverse_hessian(job, job.solver.given.layout.widen([result.x]))[0])
+    }
 
 
 def _fields(result: Result) -> dict[str, Any]:

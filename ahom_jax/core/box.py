@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import select
 from ahom_jax.core.vector import Vector
 
 
@@ -51,9 +50,9 @@ class Region:
         """The gradient, where an infinite or NaN entry on a bound is taken to press on it hard."""
         return grad
 
-    def beside(self, x: Vector, grad: Vector, ulps: Vector, everywhere: Array) -> Vector:
-        """x moved inside by `ulps`, where `grad` was tamed or else `everywhere`."""
-        return select(everywhere, x + ulps, x)
+    def beside(self, x: Vector, grad: Vector, ulps: Vector) -> Vector:
+        """x moved inside by `ulps`, where `grad` was tamed."""
+        return x
 
     def resolved(self, x: Vector, grad: Vector, beside: Vector) -> Vector:
         """`grad`, with the gradient `beside` x where that shows a tamed entry to lead inside."""
@@ -126,11 +125,11 @@ class Box(Region):
 
         return grad.map(tame, x, self.lower, self.upper)
 
-    def beside(self, x: Vector, grad: Vector, ulps: Vector, everywhere: Array) -> Vector:
+    def beside(self, x: Vector, grad: Vector, ulps: Vector) -> Vector:
         def moved(x: Array, g: Array, ulps: Array, high: Array) -> Array:
             ulps = jnp.where(ulps > 0, ulps, float(jnp.finfo(x.dtype).eps) ** 2)
             inside = jnp.where(x == high, x - ulps, x + ulps)
-            return jnp.where(everywhere | (abs(g) == _steep(x)), inside, x)
+            return jnp.where(abs(g) == _steep(x), inside, x)
 
         return self.clip(x.map(moved, grad, ulps, self.upper))
 

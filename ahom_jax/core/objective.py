@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.box import Region
-from ahom_jax.core.control import vary, varying_axes
+from ahom_jax.core.control import repeat, select, vary, varying_axes
 from ahom_jax.core.vector import Vector
 
 T = TypeVar("T")
@@ -120,7 +120,8 @@ class Objective:
         `size` is a typical length for each variable. Only differences need it.
         """
         if not self.exact:
-            return self.at(x), self._differences(x, abs(x) if size is None else size)
+            point = self.at(x)
+            return point, self.differences(point, size)
         if self.derivatives.autodiff.mode == "reverse":
             gradient: Callable[..., Any] = self._gradient
             grad, pull_back, value = jax.vjp(gradient, x, has_aux=True)
@@ -156,21 +157,31 @@ class Objective:
     def _gradient(self, x: Vector) -> tuple[Vector, Array]:
         return self.derivatives.gradient(x, self.operands)
 
-    def _differences(self, x: Vector, size: Vector) -> Operator:
-        """Central differences, with the step that balances truncation against rounding."""
-        size = size.map(lambda s: jnp.where(s > 0, s, 1))
+    def differences(self, point: Point, size: Vector | None = None) -> Callable[..., Vector]:
+        """v -> H v by central differences, with the step that balances truncation against rounding.
+
+        A side on which the gradient is not finite is left out.
+        """
+        x = point.x
+        size = (abs(x) if size is None else size).map(lambda s: jnp.where(s > 0, s, 1))
         steps = self.region.fitted(size * float(jnp.finfo(x.dtype).eps) ** (1 / 3))
 
-        def product(v: Vector) -> Vector:
+        def product(v: Vector, wanted: Any = True) -> Vector:
             v = v.where(steps)
             length = (v / steps).where(steps).largest()
             move = v.over(length)
             centre = self.region.centred(x, move)
-            ends = jax.lax.map(
-                lambda side: self._gradient(self.region.clip(centre + move * side))[0],
-                jnp.array([1, -1], x.dtype),
-            )
-            return (ends.row(0) - ends.row(1)) * (length / 2)
+
+            def add_side(k: Array, total: tuple[Vector, Array]) -> tuple[Vector, Array]:
+                side = (1 - 2 * k).astype(x.dtype)
+                end = _apart(self._gradient, self.region.clip(centre + move * side))[0]
+                change = (end - point.grad) * side
+                is_usable = jnp.isfinite(change.largest())
+                return select(is_usable, (total[0] + change, total[1] + 1), total)
+
+            none = x.zeros(), jnp.zeros((), x.dtype)
+            change, sides = repeat(jnp.where(wanted, 2, 0), add_side, none)
+            return change * (length / sides)
 
         return product
 

@@ -1,6 +1,7 @@
 """Curvature from the eigendecomposition of the whole Hessian."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ahom_jax.core.control import select, when
+from ahom_jax.core.control import repeat, select, when
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Search, Spectrum, Work
@@ -90,6 +91,15 @@ class Dense:
         guess = level * jnp.eye(self.rank, dtype=x.dtype), Work()
         return when(~guessed, lambda _: self.form(product, x), guess)
 
+    def mended(self, hessian: Array, differences: Callable[..., Vector]) -> Array:
+        def mend_row(index: Array, hessian: Array) -> Array:
+            axis = Vector((jax.nn.one_hot(index, self.rank, dtype=hessian.dtype),))
+            is_broken = ~jnp.isfinite(hessian) & (axis.blocks[0] > 0)[:, None]
+            row = differences(axis, wanted=jnp.any(is_broken)).blocks[0]
+            return jnp.where(is_broken, row[None, :], hessian)
+
+        return repeat(jnp.where(jnp.all(jnp.isfinite(hessian)), 0, self.rank), mend_row, hessian)
+
     def stiffness(self, hessian: Array, earlier: Vector, seed: Array) -> tuple[Vector, Work]:
         """A variable with no curvature of its own takes its size from those it is coupled to."""
         sizes = jnp.where(jnp.isfinite(hessian), abs(hessian), 0)
@@ -116,7 +126,7 @@ class Dense:
         return Spectrum.of(values, Vector((vectors.T,)), finite=finite, eps=self.eps, whole=True)
 
     def lowest(
-        self, product: Operator, spectrum: Spectrum, search: Search, wanted: Array
+        self, hessian: Array, spectrum: Spectrum, search: Search, wanted: Array
     ) -> tuple[Spectrum, Work]:
         return spectrum, Work()
 

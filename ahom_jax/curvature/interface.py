@@ -4,6 +4,7 @@ Spectra are in *scaled* coordinates z, where a move in x is `unit * z`. The metr
 so that the scaled Hessian has entries of about 1, whatever the user's units are.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
@@ -144,6 +145,9 @@ class Curvature(Protocol):
     ) -> tuple[Any, Work]:
         """The same or, if it is `guessed`, the identity times `level`."""
 
+    def mended(self, hessian: Any, differences: Callable[..., Vector]) -> Any:
+        """The same form, with `differences` of gradients wherever autodiff gave NaN or infinity."""
+
     def stiffness(self, hessian: Any, earlier: Vector, seed: Array) -> tuple[Vector, Work]:
         """About sqrt|H_ii| for each variable, and 0 where H does not depend on it.
 
@@ -159,7 +163,7 @@ class Curvature(Protocol):
         """
 
     def lowest(
-        self, product: Operator, spectrum: Spectrum, search: Search, wanted: Array
+        self, hessian: Any, spectrum: Spectrum, search: Search, wanted: Array
     ) -> tuple[Spectrum, Work]:
         """`spectrum` if it is whole or no more is `wanted`, and else the low end of the whole."""
 

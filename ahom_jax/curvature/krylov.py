@@ -1,8 +1,10 @@
 """Curvature from Hessian-vector products alone, in O(n k) memory."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -53,6 +55,14 @@ class Krylov:
     ) -> tuple[Operator, Work]:
         return lambda v: select(guessed, v * level, product(v)), Work()
 
+    def mended(self, hessian: Operator, differences: Callable[..., Vector]) -> Operator:
+        def product(v: Vector) -> Vector:
+            exact = hessian(v)
+            is_broken = ~jnp.isfinite(exact.largest())
+            return select(is_broken, differences(v, wanted=is_broken), exact)
+
+        return jax.jit(product)  # so that it is traced once
+
     def stiffness(self, hessian: Operator, earlier: Vector, seed: Array) -> tuple[Vector, Work]:
         """Equal units are the first try, since sampling cannot improve on good ones."""
         top = earlier.largest()
@@ -88,12 +98,12 @@ class Krylov:
         return space.spectrum(self.eps, whole=False), Work(products=space.size)
 
     def lowest(
-        self, product: Operator, spectrum: Spectrum, search: Search, wanted: Array
+        self, hessian: Operator, spectrum: Spectrum, search: Search, wanted: Array
     ) -> tuple[Spectrum, Work]:
         def run(_: tuple[Spectrum, Array]) -> tuple[Spectrum, Array]:
-            hessian = _scaled(product, search.unit)
+            scaled = _scaled(hessian, search.unit)
             return search_lowest(
-                hessian, search, rank=self.rank, max_products=self.max_products, eps=self.eps
+                scaled, search, rank=self.rank, max_products=self.max_products, eps=self.eps
             )
 
         spectrum, products = when(wanted, run, (spectrum, jnp.int32(0)))

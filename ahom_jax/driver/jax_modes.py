@@ -45,6 +45,19 @@ def quiet() -> Iterator[None]:
         yield
 
 
+def default_platform() -> str:
+    """Where a call would run if no input said otherwise: "cpu", "gpu", "tpu" or another."""
+    device = jax.default_device.value
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def platform_of(inputs: Any) -> str:
+    """Where a plain call on these inputs runs."""
+    arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
+    platforms = (next(iter(a.devices())).platform for a in arrays if a.committed)
+    return next(platforms, None) or default_platform()
+
+
 def is_on_one_device(inputs: Any) -> bool:
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
     return jax.sharding.get_abstract_mesh().empty and all(

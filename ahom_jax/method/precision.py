@@ -18,6 +18,7 @@ SPREAD = 16
 """A change within this factor of a few samples of the error cannot be told from it."""
 BARELY = 0.75
 """The power of eps below which a change in f is real, but too small to be worth much."""
+_FLOAT32_EPS = float(jnp.finfo(jnp.float32).eps)
 _LOST_TO_UNDERFLOW = 2**10
 """Near underflow the last ten bits of f count as lost."""
 _NOISIEST = 1e-3
@@ -55,6 +56,17 @@ def rounding(problem: Problem, value: Array, power: float = 1) -> Array:
     """The least error that a value of f has, or with another `power` of eps a multiple of it."""
     underflow = _LOST_TO_UNDERFLOW * float(jnp.finfo(value.dtype).tiny)
     return ULPS * problem.eps**power * abs(value) + underflow
+
+
+def storage_error(problem: Problem, point: Point) -> Array | float:
+    """The most that a convex f can have lost when x was rounded to float32, by its tangent.
+
+    Half precision is excused no more, or training in it would stop with gains still to be had.
+    """
+    if problem.storage is None:
+        return 0.0
+    most = abs(problem.projected_grad(point) * point.x).sum() * (_FLOAT32_EPS / 2)
+    return jnp.where(problem.is_stored, most, 0)
 
 
 def credible(problem: Problem, error: Array, value: Array, margin: Array | None = None) -> Array:
@@ -96,15 +108,23 @@ def error_shown(value: Array, fall: Array, tangents: Tangents, x_rounding: Array
     return jnp.where((is_contrary | is_jump) & is_slight, error, 0)
 
 
+def is_unsupported(fall: Array, tangents: Tangents, *, beyond: Array) -> Array:
+    """Whether f fell by far more than the slope at either end accounts for, and `beyond` that.
+
+    It is then rounding error, however large. A real cliff shows its slope to a shorter move.
+    """
+    return fall > _BEYOND_SLOPES * jnp.maximum(jnp.maximum(tangents.near, tangents.far), beyond)
+
+
 def is_stagnant(problem: Problem, value: Array, *, fall: Array, gain: Array) -> Array:
     """Along a kink f can fall by a little more than its rounding error for ever, while the model
     goes on promising a far larger `gain`."""
     return (fall < rounding(problem, value, BARELY)) & (fall < gain / _UNKEPT_PROMISE)
 
 
-def lowest_value(like: Array) -> float:
+def lowest_value(problem: Problem) -> float:
     """Below this, products of f with its derivatives would soon overflow."""
-    return -1e100 if like.dtype == jnp.float64 else -1e18
+    return -1e100 if problem.result_dtype == jnp.float64 else -1e18
 
 
 def is_unbounded(problem: Problem, start: Start, point: Point) -> Array:
@@ -113,7 +133,7 @@ def is_unbounded(problem: Problem, start: Start, point: Point) -> Array:
     In units that put the start out there already, f must also have doubled.
     """
     value = point.value
-    farthest = 1e20 if value.dtype == jnp.float64 else 1e12
+    farthest = 1e20 if problem.result_dtype == jnp.float64 else 1e12
     is_far_out = (point.x.largest() > farthest) & (value < -(farthest**0.5))
     has_plunged = (value < 2 * start.value) | ~start.is_x0 | (not problem.options.unit_free)
-    return jnp.isfinite(value) & ((value < lowest_value(value)) | is_far_out) & has_plunged
+    return jnp.isfinite(value) & ((value < lowest_value(problem)) | is_far_out) & has_plunged

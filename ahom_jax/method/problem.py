@@ -10,6 +10,7 @@ from jax import Array
 
 from ahom_jax.core import draws
 from ahom_jax.core.box import Region
+from ahom_jax.core.control import select
 from ahom_jax.core.objective import Objective, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature, Secant
@@ -77,6 +78,13 @@ class Start(NamedTuple):
         return abs(x).map(jnp.maximum, sizes)
 
 
+class Storage(NamedTuple):
+    """Dtypes that are narrower than the solver's: each variable's `eps`, and how to `round` x."""
+
+    eps: Vector
+    round: Callable[[Vector], Vector]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """What to minimise, and how.
@@ -88,8 +96,9 @@ class Problem:
             measurable is left to gain.
         exact: Whether the measures of a certificate come from the whole, exact Hessian.
         eps: Relative rounding error of the objective's arithmetic.
-        x_eps: That with which each variable is stored: one number, or a `Vector`.
-        store: Rounds a point to the dtypes in which it is stored.
+        result_dtype: That in which the user gets f.
+        storage: How the user stores x, if that is less precisely than the solver works.
+        is_stored: Whether every point is rounded to that. It is traced if only the last ones are.
         is_update: Whether a pause ends an adapter's update, after which only x is kept.
         report: Called with the point and the record after each step, if given.
     """
@@ -102,8 +111,9 @@ class Problem:
     default_tol: bool
     exact: bool
     eps: float
-    x_eps: Any
-    store: Callable[[Vector], Vector]
+    result_dtype: Any
+    storage: Storage | None = None
+    is_stored: Any = False
     is_update: bool = False
     report: Callable[..., None] | None = None
 
@@ -126,13 +136,35 @@ class Problem:
         return self.options.escape and not self.options.probe
 
     @property
+    def has_kicks(self) -> bool:
+        """Whether rivals from the flat subspace try to refute a point."""
+        return self.options.escape and self.options.probe and self.options.kick
+
+    @property
     def has_secant_steps(self) -> bool:
         """Whether quasi-Newton steps follow SARp's."""
         return self.options.secant_steps != 0
 
+    @property
+    def rounds_at_the_end(self) -> bool:
+        return self.storage is not None and self.is_stored is not True
+
+    @property
+    def is_rounded(self) -> Any:
+        """Whether an unrounded search is over, so that only its rounding is left to judge."""
+        return self.rounds_at_the_end and self.is_stored
+
+    @property
+    def x_eps(self) -> Any:
+        """The relative error with which x is held: one number, or a `Vector`."""
+        if self.storage is None:
+            return self.eps
+        return self.storage.eps.map(lambda eps: jnp.where(self.is_stored, eps, self.eps))
+
     def admit(self, x: Vector) -> Vector:
-        """The nearest point that is feasible and can be stored."""
-        return self.store(self.region.clip(x))
+        """The nearest point that is feasible and, if it must be, can be stored."""
+        x = self.region.clip(x)
+        return x if self.storage is None else select(self.is_stored, self.storage.round(x), x)
 
     def at(self, x: Vector) -> Point:
         return self.objective.at(self.admit(x))

@@ -1,5 +1,6 @@
 """The solve: descend, keep the lower point, probe it and examine it, while there is a candidate."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ from jax import Array
 
 from ahom_jax.core.control import either, loop, select, when
 from ahom_jax.curvature.interface import Work
-from ahom_jax.method import precision
+from ahom_jax.method import precision, rounding, run_off
 from ahom_jax.method.descent.descend import Descent, descend
 from ahom_jax.method.descent.iterate import Iterate
 from ahom_jax.method.descent.model import Model
@@ -19,7 +20,8 @@ from ahom_jax.method.escape.probe import Cubic, probe
 from ahom_jax.method.paper import published
 from ahom_jax.method.problem import Problem, Start, Stream
 from ahom_jax.method.record import Record
-from ahom_jax.method.verdict.status import Verdict, is_out_of_gradients, judge
+from ahom_jax.method.rounding import Rounding
+from ahom_jax.method.verdict.status import Verdict, is_isolated, is_out_of_gradients, judge
 
 
 class State(NamedTuple):
@@ -28,6 +30,7 @@ class State(NamedTuple):
     Attributes:
         start, iterate, record: As named. Only x is known of the point until it `has_begun`.
         may_shrink: Whether a shrunken start is still to be considered.
+        rounding: How far the return to narrower dtypes has got, if there is to be one.
     """
 
     start: Start
@@ -35,28 +38,33 @@ class State(NamedTuple):
     record: Record
     has_begun: Array
     may_shrink: Array
+    rounding: Rounding | None
 
 
 class _Search(NamedTuple):
     """What one round leaves for the next.
 
     Attributes:
-        start, may_shrink: As in a `State`.
+        start, may_shrink, rounding: As in a `State`.
         best: The descent that found the incumbent, with the record of the whole solve.
         cubic, lowest: The directions that were probed there.
         findings: What the scans have shown of it.
         candidate: Where the next descent begins.
         is_first: Whether that candidate is the caller's own point.
+        is_rounding, is_going_on: Whether it is the incumbent, rounded or after a look around.
     """
 
     start: Start
     may_shrink: Array
+    rounding: Rounding | None
     best: Descent
     cubic: Cubic
     lowest: Lowest
     findings: Findings
     candidate: Candidate
     is_first: Array
+    is_rounding: Array
+    is_going_on: Array
 
     @property
     def incumbent(self) -> Incumbent:
@@ -79,20 +87,34 @@ class _Attempt(NamedTuple):
 
 def solve(problem: Problem, state: State) -> tuple[State, Verdict]:
     def advance(search: _Search) -> _Search:
-        search, attempt = _descend_from_the_candidate(problem, state, search)
-        search = _keep_the_lower_point(problem, search, attempt)
-        ended = search.best.ended & ~is_out_of_gradients(problem, search.best)
-        search = _probe(problem, search, wanted=ended & attempt.descent.leads)
-        return _examine(problem, search, attempt, descent_ended=ended)
+        now = rounding.in_phase(problem, search.rounding)
+        search, attempt = _descend_from_the_candidate(now, state, search)
+        search = _keep_the_lower_point(now, search, attempt)
+        ended = search.best.ended & ~is_out_of_gradients(now, search.best)
+        best = search.best
+        is_crawling = ended & run_off.is_due_a_look(now, search.start, best.iterate, best.record)
+        search = _probe(now, search, wanted=ended & attempt.descent.leads & ~is_crawling)
+        search = _examine(now, search, attempt, descent_ended=ended, is_crawling=is_crawling)
+        return _round_if_it_is_over(now, search, attempt)
 
     def is_going(search: _Search) -> Array:
         has_budget = search.best.record.gradients_left(problem) > 0
-        return search.candidate.found & (has_budget | search.is_first)
+        return search.candidate.found & (has_budget | search.is_first | search.is_rounding)
 
     end = loop(is_going, advance, _unbegun(problem, state))
-    verdict, work = judge(problem, end.start, end.best, end.incumbent, end.findings)
-    record = end.best.record.plus(work)
-    return State(end.start, end.best.iterate, record, jnp.bool_(True), end.may_shrink), verdict
+    last = problem if end.rounding is None else replace(problem, is_stored=True)
+    verdict, work = judge(last, end.start, end.best, end.incumbent, end.findings)
+    if end.rounding:
+        verdict = verdict._replace(is_isolated=verdict.is_isolated & end.rounding.is_isolated)
+    paused = State(
+        start=end.start,
+        iterate=end.best.iterate,
+        record=end.best.record.plus(work),
+        has_begun=jnp.bool_(True),
+        may_shrink=end.may_shrink,
+        rounding=end.rounding,
+    )
+    return paused, verdict
 
 
 def _unbegun(problem: Problem, state: State) -> _Search:
@@ -101,12 +123,15 @@ def _unbegun(problem: Problem, state: State) -> _Search:
     return _Search(
         start=state.start,
         may_shrink=state.may_shrink,
+        rounding=state.rounding,
         best=Descent(state.iterate, model, state.record, ended=no, leads=no, tries=none),
         cubic=Cubic.blank(x),
         lowest=Lowest(x.zeros(), zero),
         findings=Findings.none(next_ray=none, error=zero),
         candidate=Candidate(x, found=problem.region.is_valid, is_lower=no),
         is_first=jnp.bool_(True),
+        is_rounding=no,
+        is_going_on=no,
     )
 
 
@@ -121,19 +146,30 @@ def _descend_from_the_candidate(
     start = select(is_new_start, here, search.start)
     callers = state.iterate._replace(point=point)
     iterate = select(search.is_first, callers, Iterate.at(problem, point))
+    has_leapt = (search.last_ray == schedule.LEAP) & ~search.is_going_on
+    look_at = run_off.next_look(search.best.record.steps, has_leapt=has_leapt)
+    iterate = iterate._replace(look_at=jnp.where(is_resumed, iterate.look_at, look_at))
 
     has_escaped = search.candidate.is_lower & (point.value < search.best.iterate.point.value)
+    takes_over = has_escaped | search.is_going_on
+    tries = rivals.tries(problem, search.last_ray, search.best.record.steps)
+    if search.rounding:
+        takes_over |= search.is_rounding & rounding.will_do(start, point, search.rounding.tried)
+        tries = jnp.where(search.is_rounding, 0, tries)
+        # What descent failed to gain before, it need not try to gain again.
+        settled = iterate._replace(idle=jnp.int32(1), error=search.best.iterate.error)
+        iterate = select(search.is_rounding, settled, iterate)
     work = Work(values=~is_resumed, gradients=~is_resumed, escapes=_counts_as_an_escape(search))
     record = search.best.record.plus(work, stepped=has_escaped).with_row(
-        problem, point, sigma=iterate.sigma, wanted=has_escaped | is_new_start, moved=has_escaped
+        problem, point, sigma=iterate.sigma, wanted=takes_over | is_new_start, moved=has_escaped
     )
     unbegun = Descent(
         iterate,
         Model.blank(problem, point.x),
         record,
         ended=jnp.bool_(False),
-        leads=search.is_first | has_escaped,
-        tries=rivals.tries(problem, search.last_ray, record.steps),
+        leads=search.is_first | takes_over,
+        tries=tries,
     )
     contest = rivals.Challenge.from_ray(problem, start, search.incumbent, search.last_ray)
     method = published.descend if problem.is_published else descend
@@ -146,7 +182,8 @@ def _counts_as_an_escape(search: _Search) -> Array:
     """A fall along the gradient does so only from beside a degenerate point."""
     ray = search.last_ray
     is_plain_descent = schedule.follows_the_gradient(ray) & ~search.cubic.weak
-    return ~search.is_first & (ray != schedule.SHRUNK) & ~is_plain_descent
+    is_incumbent = search.is_first | search.is_rounding | search.is_going_on
+    return ~is_incumbent & (ray != schedule.SHRUNK) & ~is_plain_descent
 
 
 def _keep_the_lower_point(problem: Problem, search: _Search, attempt: _Attempt) -> _Search:
@@ -159,10 +196,13 @@ def _keep_the_lower_point(problem: Problem, search: _Search, attempt: _Attempt) 
 
     # An adapter's update has no later chance to try a shrunken start, but a pause has.
     is_last_chance = (record.steps >= problem.limits.pause_steps) & problem.is_update
-    shrinks_now = search.may_shrink & (best.ended | is_last_chance)
-    first_ray = jnp.where(shrinks_now, schedule.SHRUNK, schedule.CUBIC).astype(jnp.int32)
-    rounding = precision.rounding(problem, best.iterate.point.value)
-    afresh = Findings.none(first_ray, error=jnp.maximum(best.iterate.error, rounding))
+    is_crawling = run_off.is_due_a_look(problem, search.start, best.iterate, record)
+    has_ended = best.ended & ~is_crawling
+    shrinks_now = search.may_shrink & (has_ended | is_last_chance)
+    first_ray = jnp.where(shrinks_now, schedule.SHRUNK, schedule.SHRUNK + 1).astype(jnp.int32)
+    point = best.iterate.point
+    least_error = precision.rounding(problem, point.value) + precision.storage_error(problem, point)
+    afresh = Findings.none(first_ray, error=jnp.maximum(best.iterate.error, least_error))
     after_a_tie = schedule.after_a_tie(attempt.ray)
     next_ray = jnp.where(attempt.is_tied, after_a_tie, search.findings.next_ray)
     return search._replace(
@@ -189,7 +229,12 @@ def _probe(problem: Problem, search: _Search, *, wanted: Array) -> _Search:
 
 
 def _examine(
-    problem: Problem, search: _Search, attempt: _Attempt, *, descent_ended: Array
+    problem: Problem,
+    search: _Search,
+    attempt: _Attempt,
+    *,
+    descent_ended: Array,
+    is_crawling: Array,
 ) -> _Search:
     end, x = attempt.descent.iterate.point.x, search.best.iterate.point.x
     findings, candidate, record = examine(
@@ -200,6 +245,35 @@ def _examine(
         record=search.best.record,
         inward_end=select(attempt.ray == schedule.NEAR_INWARD, end, x),
         descent_ended=descent_ended,
+        is_crawling=is_crawling,
     )
     best = search.best._replace(record=record)
-    return search._replace(best=best, findings=findings, candidate=candidate)
+    is_going_on = is_crawling & ~candidate.found
+    candidate = select(is_going_on, Candidate(x, is_going_on, is_lower=False), candidate)
+    return search._replace(
+        best=best, findings=findings, candidate=candidate, is_going_on=is_going_on
+    )
+
+
+def _round_if_it_is_over(problem: Problem, search: _Search, attempt: _Attempt) -> _Search:
+    """When the unrounded search has ended, and not only paused, its point is the last candidate."""
+    if search.rounding is None:
+        return search
+    best, (tried, was_isolated) = search.best, search.rounding
+    point, is_spent = best.iterate.point, is_out_of_gradients(problem, best)
+    has_failed = ~point.finite | precision.is_unbounded(problem, search.start, point)
+    is_over = is_spent | (~search.candidate.found & (best.ended | has_failed))
+    x = rounding.rounded(problem, search.start, point.x, way=tried + 1)
+    # The gradient that was kept back is spent even on an exact point, so that the budget runs out.
+    is_needed = x.differs(point.x) | (is_spent & (problem.limits.max_gradients > 1))
+    is_due = (tried == 0) & is_over & is_needed & jnp.isfinite(point.value)
+    is_due |= search.is_rounding & ~attempt.descent.leads
+    return search._replace(
+        candidate=select(is_due, Candidate(x, is_due, is_lower=False), search.candidate),
+        may_shrink=search.may_shrink & ~is_due,
+        rounding=Rounding(
+            tried=tried + is_due.astype(jnp.int32),
+            is_isolated=jnp.where(tried == 0, is_isolated(problem, search.incumbent), was_isolated),
+        ),
+        is_rounding=is_due,
+    )

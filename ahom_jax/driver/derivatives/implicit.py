@@ -12,7 +12,7 @@ from ahom_jax.core.control import varying_like
 from ahom_jax.core.objective import Objective, Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.driver.inputs.bounds import Bounds
-from ahom_jax.driver.jax_modes import matmul_precision
+from ahom_jax.driver.jax_modes import matmul_precision, quiet
 from ahom_jax.driver.running.job import Job
 from ahom_jax.driver.running.program import Outcome, Solver
 from ahom_jax.result import Result
@@ -26,16 +26,25 @@ def differentiable(job: Job, outcome: Outcome) -> Result:
     derivatives. A derivative that the theorem does not give is NaN: all of them after a failed
     solve, and that of x where H is singular or not known exactly.
     """
-    solver, result = job.solver, outcome.result
-    operands, bounds = job.inputs.operands, job.inputs.bounds
+    result, inputs = outcome.result, job.inputs
     is_smooth = result.success & outcome.is_isolated
-    x = _argmin(solver)(solver.pack(result.x), is_smooth, operands, bounds)
-    parts, aux = solver.layout.unpack(x), result.aux
-    if aux:
-        with matmul_precision(solver.spec.options.precision):
-            aux = solver.function.evaluate(parts, operands)[1]
-    value = _minimum(solver)(result.fun, x, result.success, operands, bounds)
+    with quiet():
+        parts, value, aux = job.solver.staged(_with_derivatives)(
+            (result.x, result.fun, result.success, is_smooth), inputs.operands, inputs.bounds
+        )
     return result._replace(x=parts, fun=value, aux=aux)
+
+
+def _with_derivatives(solver: Solver, *inputs: Any) -> tuple[list[Array], Array, list[Any]]:
+    """The rules work in the solver's own arithmetic, since a narrower H may be singular."""
+    (parts, value, success, is_smooth), operands, bounds = solver.widen(inputs)
+    x = _argmin(solver)(solver.pack(parts), is_smooth, operands, bounds)
+    parts, has_aux = solver.layout.unpack(x), len(solver.given.jaxpr.outvars) > 1
+    with matmul_precision(solver.spec.options.precision):
+        aux = solver.aux(parts, operands) if has_aux else []
+    value = _minimum(solver)(value, x, success, operands, bounds)
+    dtype = solver.given.layout.dtype
+    return [part.astype(dtype) for part in parts], value.astype(dtype), aux
 
 
 def _argmin(solver: Solver) -> Callable[..., Vector]:

@@ -1,6 +1,5 @@
 """The inverse of the Hessian, on the parameters that it determines."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -41,19 +40,18 @@ class _Modes(NamedTuple):
         return self.spectrum.vectors.blocks[0] * self.unit.blocks[0][None, :]
 
 
-def inverse_hessian(job: Job, parts: list[Any]) -> tuple[Array, list[Array]]:
-    """The matrix of `covariance` at `parts`, and the roots of its diagonal as parts."""
-    solver = job.solver
-    if solver.inverse is None:
-        solver.inverse = jax.jit(partial(_invert, solver))
+def inverse_hessian(job: Job, parts: list[Any]) -> tuple[Array, list[Array], Array]:
+    """The matrix of `covariance` at `parts`, the roots of its diagonal as parts, and whether the
+    arithmetic was as narrow as float32."""
     with quiet():
-        return solver.inverse(parts, job.inputs.operands, job.inputs.bounds)
+        return job.solver.staged(_invert)(parts, job.inputs.operands, job.inputs.bounds)
 
 
 def _invert(
     solver: Solver, parts: list[Array], operands: list[Any], bounds: Bounds | None
-) -> tuple[Array, list[Array]]:
+) -> tuple[Array, list[Array], Array]:
     """Work in the metric, so that the result is accurate in any units."""
+    parts, operands, bounds = solver.widen((parts, operands, bounds))
     with matmul_precision(solver.spec.options.precision), varying_like((parts, operands)):
         x = solver.pack(parts)
         objective = solver.objective(x, operands, bounds)
@@ -66,14 +64,20 @@ def _invert(
 
         is_sound = modes.point.finite & modes.spectrum.finite & objective.region.is_valid
         is_sound &= ~jnp.any(~is_flat & (values < 0))
-        errors = jnp.where(is_sound, errors, jnp.nan)
-        return jnp.where(is_sound, matrix, jnp.nan), solver.layout.unpack(Vector((errors,)))
+        dtype = solver.given.layout.dtype
+        matrix, errors = (jnp.where(is_sound, a, jnp.nan).astype(dtype) for a in (matrix, errors))
+        is_narrow = jnp.bool_(solver.function.eps >= jnp.finfo(jnp.float32).eps)
+        return matrix, solver.layout.unpack(Vector((errors,))), is_narrow
+
+
+def _hessian(objective: Objective, dense: Curvature, x: Vector) -> tuple[Point, Array]:
+    point, product = objective.linearize(x)
+    return point, dense.mended(dense.form(product, x)[0], objective.differences(point))
 
 
 def _modes(objective: Objective, dense: Curvature, x: Vector) -> _Modes:
     free = ~objective.region.touching(x).blocks[0]
-    point, product = objective.linearize(x)
-    hessian = dense.form(product, x)[0]
+    point, hessian = _hessian(objective, dense, x)
     stiffness = dense.stiffness(hessian, x, jnp.uint32(0))[0].blocks[0]
     unit = Vector((jnp.where(free, 1 / jnp.where(stiffness > 0, stiffness, 1), 0),))
     return _Modes(point, unit, dense.spectrum(hessian, unit, point.grad, point.value)[0], free)
@@ -87,7 +91,7 @@ def _is_fleeting(objective: Objective, dense: Curvature, modes: _Modes, *, eps: 
     x, values, rows = point.x, spectrum.values, modes.rows
 
     def curvatures(x: Vector) -> Array:
-        hessian = dense.form(objective.linearize(objective.region.clip(x))[1], x)[0]
+        hessian = _hessian(objective, dense, objective.region.clip(x))[1]
         return jnp.sum((rows @ jnp.where(jnp.outer(free, free), hessian, 0)) * rows, axis=1)
 
     slopes = spectrum.vectors.project((point.grad * unit).where(unit))

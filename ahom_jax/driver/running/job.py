@@ -1,7 +1,7 @@
 """From the arguments that all entry points share to a checked job, and running it."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from ahom_jax.driver.inputs import settings
 from ahom_jax.driver.inputs.bounds import expand_bounds
 from ahom_jax.driver.inputs.layout import Tree
 from ahom_jax.driver.inputs.settings import NEVER
-from ahom_jax.driver.jax_modes import is_on_one_device, quiet, transformed
+from ahom_jax.driver.jax_modes import is_on_one_device, platform_of, quiet, transformed
 from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver, Spec, solver_for
 from ahom_jax.driver.tracing.operands import trace_with_operands
 from ahom_jax.method.problem import Limits
@@ -25,23 +25,26 @@ from ahom_jax.result import Status
 
 _PIECE = 10**9
 """Operations between the pauses of a plain call, at which Ctrl-C takes effect: about a second."""
-_STEP_WORK = 100
-"""What a secant step adds to the work of f, for each variable."""
 
 
 class Job(NamedTuple):
-    """A solver, its inputs, and what it takes to give results the user's structure."""
+    """A solver, its inputs, and what it takes to give results the user's structure.
+
+    `data` has the function's arrays by the names that the user knows.
+    """
 
     solver: Solver
     inputs: Inputs
     tree: Tree
     fixed: list[Any]
     aux: Any
+    data: list[tuple[str, Any]]
 
-    def outcomes(self, stepwise: bool = False) -> Iterator[Outcome]:
+    def outcomes(self, stepwise: bool = False) -> Generator[Outcome, int | None, None]:
         """The outcome at each pause, and at the end. If `stepwise`, each step ends in a pause.
 
-        A traced or sharded solve is one piece, as is an adapter's update.
+        A traced or sharded solve is one piece, as is an adapter's update. To end a solve early,
+        send it a new budget of steps.
         """
         solver, inputs, traced = self.solver, self.inputs, transformed(self.inputs)
         if traced or solver.spec.is_update or not is_on_one_device(inputs):
@@ -49,24 +52,28 @@ class Job(NamedTuple):
                 outcome = solver.whole(jax.lax.stop_gradient(inputs) if traced else inputs)
             yield outcome
             return
-        work = solver.function.work + _STEP_WORK * solver.layout.size
-        gradients_per_piece = 0 if stepwise else _PIECE // work
-        with quiet():
+        solver = solver.on(platform_of(inputs))
+        gradients_per_piece = 0 if stepwise else _PIECE // solver.function.step_work
+        with quiet(), jax.enable_x64(solver.x64):
             state = solver.unbegun(inputs)
         while True:
             pause = min(int(inputs.memory.counts.gradients) + gradients_per_piece, NEVER)
             limits = inputs.limits._replace(pause_gradients=np.int32(pause))
-            with quiet():
+            with quiet(), jax.enable_x64(solver.x64):
                 outcome, state = solver.resume(inputs._replace(limits=limits), state)
             status = int(outcome.result.status.block_until_ready())
-            yield outcome
+            last_step = yield outcome
             if status != Status.RUNNING:
                 return
-            inputs = inputs._replace(parts=outcome.result.x, memory=outcome.memory)
+            inputs = inputs._replace(memory=outcome.memory)
+            if last_step is not None:
+                inputs = inputs._replace(limits=limits._replace(max_steps=np.int32(last_step)))
 
     def compile(self) -> None:
         """Compile what a plain call will run, so that it can be timed apart."""
-        self.solver.resume.lower(self.inputs, self.solver.unbegun(self.inputs)).compile()
+        solver = self.solver.on(platform_of(self.inputs))
+        with jax.enable_x64(solver.x64):
+            solver.resume.lower(self.inputs, solver.unbegun(self.inputs)).compile()
 
     def run(self) -> Outcome:
         return deque(self.outcomes(), maxlen=1).pop()
@@ -88,19 +95,20 @@ def prepare(
     progress: bool = False,
     stored: bool = False,
     is_update: bool = False,
+    widens_any_size: bool = False,
 ) -> Job:
-    """The arguments are those of `minimize`, with `stored` and `is_update` of `Spec`."""
+    """The arguments are those of `minimize`, and then some of `Spec`."""
     tree, parts, fixed = Tree.split(x)
     precision = settings.checked_options(options).precision
     trace = partial(
         trace_with_operands, fun, tree, fixed=fixed, args=args, has_aux=has_aux, precision=precision
     )
     with quiet():
-        traced, operands = trace(parts)
+        traced, operands, data = trace(parts)
         if axes := _mapped_axes((operands, bounds, key)) - varying_axes(parts):
             # Under `shard_map`, a start that the devices share must still get each one's gradient.
             parts = vary(list(map(jnp.asarray, parts)), axes | varying_axes(parts))
-            traced, operands = trace(parts)
+            traced, operands, data = trace(parts)
     layout = traced.function.layout
     box = expand_bounds(bounds, tree, layout)
     max_steps = settings.checked_budget("max_steps", max_steps, least=0)
@@ -110,11 +118,12 @@ def prepare(
         options=options,
         default_tol=tol is None,
         bounded=box is not None,
-        stored=stored and layout.narrow,
+        stored=stored,
         history=settings.history_rows(history, max_steps, max_gradients),
         by_moves=history == "moves",
         progress=progress,
         is_update=is_update,
+        widens_any_size=widens_any_size,
     )
     limits = Limits(
         tol=settings.tolerances(tol, options, layout.dtype),
@@ -126,7 +135,9 @@ def prepare(
     )
     memory = Memory.initial(options, layout.dtype)
     inputs = Inputs(layout.widen(parts), operands, box, limits, memory)
-    return Job(solver_for(traced.function, spec), inputs, tree, fixed, traced.aux)
+    with quiet():
+        solver = solver_for(traced.function, spec)
+    return Job(solver, inputs, tree, fixed, traced.aux, data)
 
 
 def _mapped_axes(tree: Any) -> frozenset[Any]:

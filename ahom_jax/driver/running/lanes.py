@@ -5,12 +5,13 @@ delays only its own, and a group's data stays in the cache.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from ahom_jax.driver.running.sealed import together
 from ahom_jax.driver.tracing.function import Function
 
 _GROUP_WORK = 50_000
@@ -21,34 +22,30 @@ _FEWEST = 16
 """Lanes that share their data turn its products with vectors into faster ones with matrices."""
 
 
-def in_groups(solve: Callable[[Any], Any], function: Function) -> Callable[[Any], Any]:
-    """`solve`, with that rule for `vmap`. An effect may depend on the user's own mapped axis."""
-    if jax.default_backend() != "cpu" or jax.device_count() > 1 or function.jaxpr.effects:
-        return solve
+def in_groups(
+    function: Function, platform: str, solve: Callable[..., Any], is_batched: Sequence[bool]
+) -> Callable[..., Any]:
+    """`solve`, over the first axis of the inputs that are batched. Effects must not be repeated."""
+    at_once = together(platform, solve, is_batched)
+    if platform != "cpu" or jax.device_count() > 1 or function.jaxpr.effects:
+        return at_once
     work = function.work + function.layout.size**2 + _OWN_WORK
     most = max(_GROUP_WORK // work, _FEWEST)
-    grouped = jax.custom_batching.custom_vmap(solve)
 
-    @grouped.def_vmap
-    def rule(lanes: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
-        together = jax.vmap(solve, (jax.tree.map(lambda b: 0 if b else None, batched[0]),))
+    def grouped(*inputs: Any) -> Any:
+        pairs = list(zip(inputs, is_batched, strict=True))
+        lanes = next(len(leaf) for leaf, flag in pairs if flag)
         count = lanes // most
+        if count < 2:
+            return at_once(*inputs)
+        width = math.ceil(lanes / count)
 
         def group(first: jax.Array) -> Any:
             """The last group wraps round, so that all have one shape and are compiled once."""
             index = (first + jnp.arange(width, dtype=jnp.int32)) % lanes
-            return together(
-                jax.tree.map(lambda a, b: jnp.asarray(a)[index] if b else a, inputs, batched[0])
-            )
+            return at_once(*(leaf[index] if flag else leaf for leaf, flag in pairs))
 
-        if count < 2:
-            outputs = together(inputs)
-        else:
-            width = math.ceil(lanes / count)
-            outputs = jax.lax.map(group, width * jnp.arange(count, dtype=jnp.int32))
-            outputs = jax.tree.map(
-                lambda a: a.reshape(count * width, *a.shape[2:])[:lanes], outputs
-            )
-        return outputs, jax.tree.map(lambda _: True, outputs)
+        outputs = jax.lax.map(group, width * jnp.arange(count, dtype=jnp.int32))
+        return jax.tree.map(lambda a: a.reshape(count * width, *a.shape[2:])[:lanes], outputs)
 
     return grouped

@@ -1,7 +1,8 @@
 """The loop for one computation and one set of options, as the one program that is compiled."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,23 +11,25 @@ import numpy as np
 from jax import Array
 
 from ahom_jax.core.box import Box, Region
-from ahom_jax.core.control import varying_like, when
+from ahom_jax.core.control import select, varying_like, when
 from ahom_jax.core.objective import Derivatives, Objective, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature, Work
 from ahom_jax.driver.inputs.bounds import Bounds
-from ahom_jax.driver.jax_modes import building, settings
-from ahom_jax.driver.running import lanes, strategy
+from ahom_jax.driver.jax_modes import building, default_platform, settings
+from ahom_jax.driver.running import lanes, sealed, strategy
 from ahom_jax.driver.running.progress import Bar
-from ahom_jax.driver.tracing import autodiff
+from ahom_jax.driver.tracing import arithmetic, autodiff
 from ahom_jax.driver.tracing.function import Function
+from ahom_jax.driver.tracing.widening import cast, widen
 from ahom_jax.method.descent.iterate import Iterate
-from ahom_jax.method.problem import Limits, Problem, Start
+from ahom_jax.method.problem import Limits, Problem, Start, Storage
 from ahom_jax.method.record import Record, Rows
+from ahom_jax.method.rounding import Rounding
 from ahom_jax.method.solve import State, solve
 from ahom_jax.method.verdict.status import Verdict
 from ahom_jax.options import Options
-from ahom_jax.result import Counts, History, Result, Status
+from ahom_jax.result import Clues, Counts, History, Result, Status
 
 _KEPT = 16
 """Solvers in the cache. Each can hold 2,000 memory maps, and Linux allows a process 65,530."""
@@ -40,11 +43,12 @@ class Spec:
         options: The method.
         default_tol: Whether the user left `tol` unset, so that the precision rule decides.
         bounded: Whether there are bounds.
-        stored: Whether x is held in the user's dtypes, so that their rounding counts.
+        stored: Whether every point is rounded to the user's dtypes, and not only the last.
         history: The rows of the history, or 0.
         by_moves: Whether each accepted move gets a row, not each step.
         progress: Whether to show a bar.
         is_update: Whether each call is an update of an adapter.
+        widens_any_size: Whether "auto" arithmetic is float64 however costly the function is.
     """
 
     options: Options
@@ -55,6 +59,7 @@ class Spec:
     by_moves: bool = False
     progress: bool = False
     is_update: bool = False
+    widens_any_size: bool = False
 
 
 class Memory(NamedTuple):
@@ -81,7 +86,7 @@ class Memory(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """All that can change without compiling again. `parts` are the start, in the work dtype."""
+    """All that can change without compiling again. `parts` are the start. Nothing is widened."""
 
     parts: list[Any]
     operands: list[Any]
@@ -99,22 +104,74 @@ class Outcome(NamedTuple):
 
 
 class Solver:
-    """Get one from `solver_for`."""
+    """The programs for one platform. Get one from `solver_for`.
 
-    def __init__(self, function: Function, spec: Spec) -> None:
-        self.function, self.spec, self.layout = function, spec, function.layout
+    Its `function` and `layout` are the `given` ones, or their float64 twins. The inputs and outputs
+    of its programs have the given dtypes either way.
+    """
+
+    def __init__(self, given: Function, spec: Spec, platform: str, family: dict[str, Any]) -> None:
+        self.given, self.spec, self.platform, self._family = given, spec, platform, family
+        self.is_sealed = sealed.can_seal(given.jaxpr)
+        wanted = spec.options.arithmetic if self.is_sealed else "given"
+        self.function = arithmetic.chosen(given, wanted, platform, any_size=spec.widens_any_size)
+        self.layout, self.is_widened = self.function.layout, self.function is not given
+        self.x64 = self.is_widened or jax.enable_x64.value
         self.complete = strategy.is_complete(self.layout, spec.options)
         self.flat = self.complete or jax.device_count() == 1
         """Whether to join the parts, which is faster but would gather sharded parameters."""
         self.bar = Bar() if spec.progress else None
         self.resume = jax.jit(self._solve)
         """From inputs and a state, to an `Outcome` and the state from which it can go on."""
-        whole = jax.jit(lambda inputs: self._solve(inputs, None)[0])
-        self.whole = whole if self.bar else jax.jit(lanes.in_groups(whole, function))
-        """The same program with no pause, from inputs to an `Outcome`."""
-        self.inverse: Any = None  # for `inverse`
+        self._solve_whole = jax.jit(lambda inputs: self._solve(inputs, None)[0])
+        self._given_x64 = jax.enable_x64.value
+        self._staged: dict[Callable[..., Any], Any] = {}
         self._shapes: State | None = None
         self._derivatives: Derivatives | None = None
+        family[platform] = self
+
+    def on(self, platform: str) -> "Solver":
+        if platform not in self._family:
+            with jax.enable_x64(self._given_x64):
+                Solver(self.given, self.spec, platform, self._family)
+        return self._family[platform]
+
+    def staged(self, body: Callable[..., Any], batcher: sealed.Batcher = sealed.together) -> Any:
+        """`body(solver, *inputs)`, jitted, with the solver for the platform of its lowering."""
+        if body not in self._staged:
+            program = sealed.Program(
+                run=lambda platform, *inputs: body(self.on(platform), *inputs),
+                x64=lambda platform: self.on(platform).x64,
+                batcher=batcher,
+            )
+            call = partial(sealed.call, program) if self.is_sealed else partial(body, self)
+            self._staged[body] = jax.jit(call)
+        return self._staged[body]
+
+    def whole(self, inputs: Inputs) -> Outcome:
+        """The same program as `resume`, with no pause."""
+        batcher = sealed.together if self.bar else partial(lanes.in_groups, self.given)
+        return self.staged(_solve_whole, batcher)(inputs)
+
+    def widen(self, tree: Any) -> Any:
+        return widen(tree) if self.is_widened else tree
+
+    def narrow(self, tree: Any) -> Any:
+        """Floats of the work dtype in the given one. A finite number stays finite."""
+        dtype = self.given.layout.dtype
+        if dtype == self.layout.dtype:
+            return tree
+        most = float(jnp.finfo(dtype).max)
+
+        def narrowed(leaf: Array) -> Array:
+            return jnp.where(jnp.isinf(leaf), leaf, jnp.clip(leaf, -most, most)).astype(dtype)
+
+        return jax.tree.map(lambda a: narrowed(a) if a.dtype == self.layout.dtype else a, tree)
+
+    def aux(self, parts: list[Array], operands: list[Any]) -> list[Any]:
+        """The leaves of the auxiliary output, in their given dtypes."""
+        dtypes = (variable.aval.dtype for variable in self.given.jaxpr.outvars[1:])
+        return list(map(cast, self.function.evaluate(parts, operands)[1], dtypes))
 
     def derivatives(self, x: Vector, operands: list[Any]) -> Derivatives:
         if self._derivatives is None:
@@ -150,18 +207,26 @@ class Solver:
             default_tol=spec.default_tol,
             exact=objective.exact and strategy.is_dense(layout, spec.options),
             eps=eps,
-            x_eps=self.pack(layout.stored_eps(least=eps)) if spec.stored else eps,
-            store=lambda x: self.pack(layout.as_stored(layout.unpack(x))) if spec.stored else x,
+            result_dtype=self.given.layout.dtype,
+            storage=self._storage() if layout.narrow else None,
+            is_stored=spec.stored,
             is_update=spec.is_update,
             report=self.bar.report if self.bar else None,
         )
 
+    def _storage(self) -> Storage:
+        layout, eps = self.layout, self.pack(self.layout.stored_eps(least=self.function.eps))
+        return Storage(eps, round=lambda x: self.pack(layout.as_stored(layout.unpack(x))))
+
     def unbegun(self, inputs: Inputs) -> State:
         """The state with which `resume` starts a solve: zeros, on the host."""
+
+        def blank(inputs: Inputs) -> State:
+            inputs = self.widen(inputs)
+            return self._blank(self.problem(inputs), inputs)
+
         if self._shapes is None:
-            self._shapes = jax.eval_shape(
-                lambda inputs: self._blank(self.problem(inputs), inputs), inputs
-            )
+            self._shapes = jax.eval_shape(blank, inputs)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._shapes)
 
     def _blank(self, problem: Problem, inputs: Inputs) -> State:
@@ -173,13 +238,15 @@ class Solver:
         return State(
             start=Start(x, value=zero, radial_slope=zero, is_x0=no),
             iterate=Iterate.at(problem, Point(x, zero, x)),
-            record=_without_memory(history),
+            record=Record(steps=None, counts=None, kappa=zero, history=history),
             has_begun=no,
             may_shrink=no,
+            rounding=Rounding.blank(problem),
         )
 
     def _solve(self, inputs: Inputs, paused: State | None) -> tuple[Outcome, State]:
         with building(self.spec.options.precision), varying_like(inputs):
+            inputs = self.widen(inputs)
             problem = self.problem(inputs)
             state = self._with_inputs(paused or self._blank(problem, inputs), inputs)
             state, verdict = solve(problem, state)
@@ -189,32 +256,38 @@ class Solver:
                 self.bar.report(iterate.point, record, leads=True, is_over=is_over)
             memory = Memory(record.steps, iterate.sigma, record.kappa, iterate.idle, record.counts)
             result = self._result(problem, state, verdict)
-            paused = state._replace(record=_without_memory(record.history))
-            return Outcome(result, memory, verdict.is_isolated), paused
+            paused = state._replace(record=record._replace(steps=None, counts=None))
+            return Outcome(result, self.narrow(memory), verdict.is_isolated), paused
 
     def _with_inputs(self, state: State, inputs: Inputs) -> State:
-        """The state with the point and the `Memory` that the caller holds."""
-        memory, history = inputs.memory, state.record.history
-        is_x0, point = memory.steps == 0, state.iterate.point._replace(x=self.pack(inputs.parts))
+        """The state with the caller's counts and, unless it has begun, the caller's point."""
+        memory, history, iterate = inputs.memory, state.record.history, state.iterate
+        x, sigma, kappa = select(
+            state.has_begun,
+            (iterate.point.x, iterate.sigma, state.record.kappa),
+            (self.pack(inputs.parts), memory.sigma, memory.kappa),
+        )
+        is_x0, point = memory.steps == 0, iterate.point._replace(x=x)
         if history:
             history = history._replace(table=jnp.where(state.has_begun, history.table, jnp.nan))
         may_shrink = is_x0 & self.spec.options.shrink_start
         return State(
             start=state.start._replace(is_x0=state.start.is_x0 | is_x0),
-            iterate=state.iterate._replace(point=point, sigma=memory.sigma, idle=memory.idle),
-            record=Record(memory.steps, memory.counts, memory.kappa, history),
+            iterate=iterate._replace(point=point, sigma=sigma, idle=memory.idle),
+            record=Record(memory.steps, memory.counts, kappa, history),
             has_begun=state.has_begun,
             may_shrink=jnp.where(state.has_begun, state.may_shrink, may_shrink),
+            rounding=state.rounding,
         )
 
     def _result(self, problem: Problem, state: State, verdict: Verdict) -> Result:
         point, record, unpack = state.iterate.point, state.record, self.layout.unpack
         parts, is_valid, certificate = unpack(point.x), problem.region.is_valid, verdict.certificate
-        return Result(
+        result = Result(
             x=parts,
             fun=jnp.where(is_valid, point.value, jnp.nan),
             grad=unpack(point.grad),
-            aux=self._aux(parts, problem.objective.operands, wanted=is_valid),
+            aux=None,
             success=verdict.status == Status.CONVERGED.value,
             status=verdict.status,
             steps=record.steps,
@@ -222,16 +295,19 @@ class Solver:
             certificate=certificate._replace(direction=unpack(certificate.direction)),
             history=History(*record.history.table.T) if record.history else None,
         )
+        aux = self._aux(parts, problem.objective.operands, wanted=is_valid)
+        is_float32 = self.given.eps >= jnp.finfo(jnp.float32).eps
+        clues = Clues(unpack(verdict.run_off), unpack(verdict.hidden) if is_float32 else None)
+        return self.narrow(result.with_clues(clues))._replace(aux=aux)
 
     def _aux(self, parts: list[Array], operands: list[Any], wanted: Array) -> list[Any]:
         """The loop has no use for the auxiliary output, so it is computed once, at the end."""
-        zeros = [jnp.zeros(v.aval.shape, v.aval.dtype) for v in self.function.jaxpr.outvars[1:]]
-        return zeros and when(wanted, lambda _: self.function.evaluate(parts, operands)[1], zeros)
+        zeros = [jnp.zeros(v.aval.shape, v.aval.dtype) for v in self.given.jaxpr.outvars[1:]]
+        return zeros and when(wanted, lambda _: self.aux(parts, operands), zeros)
 
 
-def _without_memory(history: Rows | None) -> Record:
-    """The rest of a record travels in `Memory`."""
-    return Record(steps=None, counts=None, kappa=None, history=history)
+def _solve_whole(solver: Solver, inputs: Inputs) -> Outcome:
+    return solver._solve_whole(inputs)
 
 
 def solver_for(function: Function, spec: Spec) -> Solver:
@@ -240,4 +316,4 @@ def solver_for(function: Function, spec: Spec) -> Solver:
 
 @lru_cache(_KEPT)
 def _cached(function: Function, spec: Spec, _: str) -> Solver:
-    return Solver(function, spec)
+    return Solver(function, spec, default_platform(), family={})

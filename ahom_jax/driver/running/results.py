@@ -1,54 +1,31 @@
 """From the outcome of the loop to the result that a user sees."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ahom_jax.core.control import select
-from ahom_jax.driver.inputs.settings import NEVER, examining
-from ahom_jax.driver.jax_modes import matmul_precision, transformed
+from ahom_jax.driver.inputs.missing import find_missing
+from ahom_jax.driver.jax_modes import quiet, transformed
 from ahom_jax.driver.running.job import Job
-from ahom_jax.driver.running.program import Outcome, solver_for
-from ahom_jax.result import Counts, Result, Status
+from ahom_jax.result import Clues, Result, Status
 
 
-def as_stored(job: Job, outcome: Outcome) -> Outcome:
-    """Round x to the user's dtypes and examine it again, so that the result belongs to it."""
-    solver, inputs, before = job.solver, job.inputs, outcome.result
-    function, layout = solver.function, solver.layout
-    if not layout.narrow:
-        return outcome
-    options = examining(solver.spec.options)
-    spec = replace(
-        solver.spec, options=options, stored=True, history=0, by_moves=False, progress=False
-    )
-    start = inputs.parts
-    if inputs.bounds is not None:
-        start = list(map(jnp.clip, start, *inputs.bounds))
-    end = layout.widen(layout.round(before.x))
-    with matmul_precision(options.precision):  # rounding can undo a small gain
-        at_start, at_end = (function.evaluate(parts, inputs.operands)[0] for parts in (start, end))
-    limits = inputs.limits._replace(max_steps=np.int32(0), max_gradients=np.int32(NEVER))
-    inputs = inputs._replace(parts=select(at_start < at_end, start, end), limits=limits)
-    final = job._replace(solver=solver_for(function, spec), inputs=inputs).run().result
-
-    lost = before.success & (final.certificate.order < before.certificate.order)
-    result = final._replace(
-        success=before.success & ~lost,
-        status=jnp.where(lost, Status.PRECISION_LIMIT.value, before.status),
-        steps=before.steps,
-        counts=Counts(*map(jnp.add, before.counts, final.counts)),
-        history=before.history,
-    )
-    return outcome._replace(result=result)
+def with_clues(job: Job, result: Result) -> Result:
+    """`as_trees`, with all that the message can tell the user."""
+    xp = jnp if transformed(result) else np
+    with quiet():
+        has_not_begun = xp.asarray(result.steps) == 0
+        is_nonfinite = xp.asarray(result.status) == Status.NONFINITE.value
+        name, row = find_missing(job.data, wanted=is_nonfinite & has_not_begun)
+    ways = (way and job.tree.join_tangent(way, job.fixed) for way in result.clues[:2])
+    return as_trees(job, result).with_clues(Clues(*ways, array=name, row=row))
 
 
 def as_trees(job: Job, result: Result) -> Result:
     """The result with the user's structure and dtypes."""
-    tree, rounded, certificate = job.tree, job.solver.layout.round, result.certificate
+    tree, rounded, certificate = job.tree, job.solver.given.layout.round, result.certificate
     direction = tree.join_tangent(rounded(certificate.direction), job.fixed)
     return _debuggable(job, result)._replace(
         x=tree.join(rounded(result.x), job.fixed),
@@ -75,5 +52,5 @@ def _debuggable(job: Job, result: Result) -> Result:
     """Under those flags, let the user's own NaN raise, from the operation that makes it."""
     flagged = jax.debug_nans.value or jax.debug_infs.value
     if flagged and not transformed(result) and result.status == Status.NONFINITE:
-        jax.grad(lambda x: job.solver.function.evaluate(x, job.inputs.operands)[0])(result.x)
+        jax.grad(lambda x: job.solver.given.evaluate(x, job.inputs.operands)[0])(result.x)
     return result

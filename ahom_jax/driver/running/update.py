@@ -11,7 +11,7 @@ from ahom_jax.core.control import select
 from ahom_jax.driver.inputs.layout import Tree, widest
 from ahom_jax.driver.jax_modes import quiet, transformed
 from ahom_jax.driver.running.job import Job, prepare
-from ahom_jax.driver.running.program import Memory, Outcome
+from ahom_jax.driver.running.program import Memory, Outcome, Solver
 from ahom_jax.driver.running.results import as_trees, placeholders
 from ahom_jax.method.verdict.certificate import unexamined
 from ahom_jax.options import Options
@@ -81,11 +81,14 @@ def update(
 
 
 def _start(job: Job) -> tuple[Array, Any]:
-    solver, inputs = job.solver, job.inputs
-    x = solver.pack(inputs.parts)
-    grad, value = solver.derivatives(x, inputs.operands).gradient(x, inputs.operands)
-    parts = solver.layout.round(solver.layout.unpack(grad))
-    return value, job.tree.join_gradient(parts, job.fixed)
+    value, parts = job.solver.staged(_value_and_grad)(job.inputs.parts, job.inputs.operands)
+    return value, job.tree.join_gradient(job.solver.given.layout.round(parts), job.fixed)
+
+
+def _value_and_grad(solver: Solver, parts: list[Array], operands: list[Any]) -> Any:
+    x, operands = solver.widen((solver.pack(parts), operands))
+    grad, value = solver.derivatives(x, operands).gradient(x, operands)
+    return solver.narrow((value, solver.layout.unpack(grad)))
 
 
 @jax.jit

@@ -16,6 +16,8 @@ from ahom_jax.driver.inputs.layout import Layout, Tree, widest
 from ahom_jax.driver.tracing import jaxprs
 
 _UNTRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+_STEP_WORK = 100
+"""What a secant step adds to the work of f, for each variable."""
 
 
 class Untraceable(TypeError):
@@ -33,6 +35,7 @@ class Function:
         numbers: For each lifted number, its operand and its index there.
         own: How many operands came from the function itself, not from its arguments.
         identity: The fingerprint of all that.
+        consts: The jaxpr's constants. Only a widened one has any.
     """
 
     layout: Layout
@@ -41,19 +44,33 @@ class Function:
     numbers: tuple[tuple[int, int], ...]
     own: int
     identity: "_Hashed"
+    consts: tuple[Any, ...] = field(default=(), compare=False)
 
     @cached_property
     def work(self) -> int:
         """About the arithmetic operations in one evaluation."""
         return jaxprs.work(self.jaxpr)
 
+    @property
+    def step_work(self) -> int:
+        return self.work + _STEP_WORK * self.layout.size
+
+    @property
+    def closed_over(self) -> int:
+        """How many of its own operands are arrays. The others hold the lifted numbers."""
+        return self.own - len({row for row, _ in self.numbers})
+
+    @property
+    def is_part(self) -> list[bool]:
+        """Which inputs of the jaxpr are parts."""
+        first = self.closed_over + len(self.numbers)
+        return [0 <= i - first < len(self.layout.shapes) for i in range(len(self.jaxpr.invars))]
+
     def evaluate(self, parts: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, list[Any]]:
         """The value, and the leaves of the auxiliary output."""
-        consts = operands[: self.own - len({row for row, _ in self.numbers})]
         numbers = [operands[row][index] for row, index in self.numbers]
-        value, *aux = jax.core.eval_jaxpr(
-            self.jaxpr, (), *consts, *numbers, *parts, *operands[self.own :]
-        )
+        inputs = *operands[: self.closed_over], *numbers, *parts, *operands[self.own :]
+        value, *aux = jax.core.eval_jaxpr(self.jaxpr, self.consts, *inputs)
         return jnp.asarray(value, self.layout.dtype), aux
 
 

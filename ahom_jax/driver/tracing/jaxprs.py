@@ -14,8 +14,14 @@ from jax.extend import core
 _RULES = ("custom_jvp_call", "custom_vjp_call")
 _UNREAD = ("name", "debug_info", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 """Labels, and derivative rules, which show in the fingerprint of the gradient."""
-_CLOSED_JAXPR: Any = getattr(core, "ClosedJaxpr", core.Jaxpr)
+CLOSED_JAXPR: Any = getattr(core, "ClosedJaxpr", core.Jaxpr)
 """JAX 0.10 has a class for a jaxpr with its constants. Later it is only a legacy name."""
+
+
+def opened(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr and its constants apart, as `eval_jaxpr` takes them."""
+    has_a_wrapper = CLOSED_JAXPR is not core.Jaxpr and isinstance(jaxpr, CLOSED_JAXPR)
+    return jaxpr.jaxpr if has_a_wrapper else jaxpr, list(getattr(jaxpr, "consts", ()))
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -101,9 +107,15 @@ def fingerprint(jaxpr: Any) -> Hashable:
     return inputs, tuple(eqns), tuple(map(atom, jaxpr.outvars))
 
 
+def same_call(first: Any, second: Any) -> bool:
+    """Whether two equations call the same computation."""
+    ours, theirs = (list(map(token, core.jaxprs_in_params(e.params))) for e in (first, second))
+    return first.primitive is second.primitive and ours == theirs
+
+
 def token(value: Any) -> Any:
     """What stands for a parameter of an equation. One that cannot be compared matches nothing."""
-    if isinstance(value, core.Jaxpr | _CLOSED_JAXPR):
+    if isinstance(value, core.Jaxpr | CLOSED_JAXPR):
         return fingerprint(value), token(list(getattr(value, "consts", ())))
     if isinstance(value, tuple | list):
         return tuple(map(token, value))

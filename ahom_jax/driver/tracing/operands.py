@@ -8,7 +8,7 @@ import functools
 import inspect
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -19,8 +19,17 @@ from ahom_jax.driver.inputs.tables import Table, is_table
 from ahom_jax.driver.jax_modes import matmul_precision
 from ahom_jax.driver.tracing.function import Traced, Untraceable, trace
 
+_CLOSED_OVER = "an array that the function holds"
 _LITERAL: weakref.WeakSet[Any] = weakref.WeakSet()
 """Code that needs its floats and tables as they are. JAX keeps a little of each failed trace."""
+
+
+class WithOperands(NamedTuple):
+    """The traced function, all its operands, and by name those that are the user's data."""
+
+    traced: Traced
+    operands: list[Any]
+    data: list[tuple[str, Any]]
 
 
 def trace_with_operands(
@@ -32,14 +41,15 @@ def trace_with_operands(
     args: Any,
     has_aux: bool,
     precision: str | None,
-) -> tuple[Traced, list[Any]]:
-    """The traced function and all its operands. Arrays and floats in `args` are among them."""
+) -> WithOperands:
+    """Arrays and floats in `args` are among the operands."""
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {type(fun).__name__}.")
     owner, bound = _exposed(fun)
-    items, structure = jax.tree.flatten((bound, args if isinstance(args, tuple) else (args,)))
+    pairs, structure = jax.tree.flatten_with_path((bound, _as_a_tuple(args)))
+    items = [item for _, item in pairs]
 
-    def afresh(items: list[Any], is_operand: Callable[[Any], bool]) -> tuple[Traced, list[Any]]:
+    def afresh(items: list[Any], is_operand: Callable[[Any], bool]) -> WithOperands:
         def call(x: Any, arrays: list[Any]) -> Any:
             supply = iter(arrays)
             fun, args = jax.tree.unflatten(
@@ -50,9 +60,13 @@ def trace_with_operands(
         arrays = list(filter(is_operand, items))
         with matmul_precision(precision):
             traced = trace(call, tree, parts, inputs=(fixed, arrays), has_aux=has_aux)
-        return traced, [*traced.consts, *fixed, *arrays]
+        consts, arrays = list(map(_canonical, traced.consts)), list(map(_canonical, arrays))
+        paths = (path for (path, _), item in zip(pairs, items, strict=True) if is_operand(item))
+        data = [*zip((_name(path, args) for path in paths), arrays, strict=True)]
+        data += [(_CLOSED_OVER, const) for const in consts[: traced.function.closed_over]]
+        return WithOperands(traced, [*consts, *map(_canonical, fixed), *arrays], data)
 
-    def literally() -> tuple[Traced, list[Any]]:
+    def literally() -> WithOperands:
         """For a function that branches on a float, as SciPy allows, or hands a table to JAX."""
         return afresh([Table.of(i) if is_table(i) else i for i in items], _is_array)
 
@@ -66,6 +80,27 @@ def trace_with_operands(
         if inspect.isfunction(owner):
             _LITERAL.add(code)
         return outcome
+
+
+def _as_a_tuple(args: Any) -> tuple[Any, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
+def _name(path: tuple[Any, ...], args: Any) -> str:
+    """The path is within the pair of the function and its arguments."""
+    within = path[1:] if isinstance(args, tuple) else path[2:]
+    return f"args{jax.tree_util.keystr(within)}" if path[0].idx else _CLOSED_OVER
+
+
+def _canonical(operand: Any) -> Any:
+    """As `jit` would take it now. A widened solver runs under x64, where it would not be cast."""
+    if isinstance(operand, Array) or jax.enable_x64.value:
+        return operand
+    dtype = getattr(operand, "dtype", None) or np.asarray(operand).dtype
+    if not isinstance(dtype, np.dtype):
+        return operand
+    with np.errstate(over="ignore"):
+        return np.asarray(operand, jax.dtypes.canonicalize_dtype(dtype))
 
 
 def _exposed(fun: Any) -> tuple[Any, Any]:

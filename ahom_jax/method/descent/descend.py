@@ -7,7 +7,7 @@ from jax import Array
 
 from ahom_jax.core.control import loop, select
 from ahom_jax.core.objective import Point
-from ahom_jax.method import precision
+from ahom_jax.method import precision, run_off
 from ahom_jax.method.descent.hessian import Hessian
 from ahom_jax.method.descent.iterate import Iterate
 from ahom_jax.method.descent.model import Model, with_lowest_eigenvalues
@@ -57,7 +57,7 @@ def descend(problem: Problem, start: Start, first: Descent, contest: Contest) ->
     def advance(last: Descent) -> Descent:
         source = hessian_source(problem, start, last.iterate.point, last.record)
         here, hessian = with_new_model(problem, start, last.position, source)
-        here, settled, ended = _test_for_the_end(problem, last, here, hessian, source)
+        here, settled, ended = _test_for_the_end(problem, start, last, here, hessian, source)
         there, run = take_step(
             problem, start, here, leads=last.leads, stays=ended | settled, source=source
         )
@@ -68,7 +68,12 @@ def descend(problem: Problem, start: Start, first: Descent, contest: Contest) ->
 
 
 def _test_for_the_end(
-    problem: Problem, last: Descent, here: Position, hessian: Hessian, source: HessianSource
+    problem: Problem,
+    start: Start,
+    last: Descent,
+    here: Position,
+    hessian: Hessian,
+    source: HessianSource,
 ) -> tuple[Position, Array, Array]:
     """Whether the point is settled, and whether descent ends, with the model that shows it."""
     iterate, model, record = here
@@ -80,9 +85,8 @@ def _test_for_the_end(
         problem, hessian, model, record, wanted=source.and_measured(may_end & last.leads)
     )
     settled = source.and_measured(is_settled(problem, iterate, model))
-    # A Hessian that is NaN gets a second try, a rounding error away.
-    is_newly_nan = ~model.spectrum.finite & last.model.spectrum.finite & (record.steps > 0)
-    ended = (settled & is_trusted & ~is_newly_nan) | must_end
+    is_crawling = last.leads & run_off.is_due_a_look(problem, start, iterate, record)
+    ended = (settled & is_trusted) | must_end | is_crawling
     return Position(iterate, model, record.plus(searching)), settled, ended
 
 

@@ -1,4 +1,4 @@
-"""Edges that are no bounds: the variables that cannot move without making f infinite or NaN."""
+"""Edges that are no bounds: the variables that cannot move and keep f and g finite."""
 
 from typing import NamedTuple
 
@@ -24,14 +24,13 @@ class _Bisection(NamedTuple):
     values: Array
 
 
-def blocked(problem: Problem, point: Point, move: Vector, *, wanted: Array) -> tuple[Vector, Work]:
-    """Which entries of `move` leave the region where f is finite, by bisection on their range."""
+def blocked(problem: Problem, point: Point, move: Vector, *, budget: Array) -> tuple[Vector, Work]:
+    """Which entries of `move` leave the region where f and g are finite, by bisection."""
     index, size = point.x.indices(), point.x.size
 
     def try_range(last: _Bisection) -> _Bisection:
         tried = index.map(lambda i: (i >= last.first) & (i < last.first + last.width))
-        x = problem.admit(point.x + move.where(tried))
-        is_finite = jnp.isfinite(problem.objective.value(x))
+        is_finite = problem.at(point.x + move.where(tried)).finite
         is_known = is_finite | (last.width == 1)
         return _Bisection(
             first=jnp.where(is_known, last.first + last.width, last.first),
@@ -41,10 +40,11 @@ def blocked(problem: Problem, point: Point, move: Vector, *, wanted: Array) -> t
         )
 
     unbegun = _Bisection(
-        first=jnp.where(wanted, jnp.int32(0), size),
+        first=jnp.int32(0),
         width=jnp.int32(size),
         found=index.map(lambda i: i < 0),
         values=jnp.int32(0),
     )
-    end = loop(lambda now: (now.first < size) & (now.values < _MOST_VALUES), try_range, unbegun)
-    return end.found, Work(values=end.values)
+    most = jnp.minimum(budget, _MOST_VALUES)
+    end = loop(lambda now: (now.first < size) & (now.values < most), try_range, unbegun)
+    return end.found, Work(values=end.values, gradients=end.values)

@@ -1,33 +1,37 @@
-"""The Hessian at a point, taken beside it where autodiff fails on the point itself."""
+"""The Hessian at a point, also where autodiff fails on it."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from ahom_jax.core.objective import Operator, Point
+from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.interface import Work
+from ahom_jax.method.descent.opening import HessianSource
 from ahom_jax.method.problem import Problem, Start
 
 
 class Hessian(NamedTuple):
-    """The point as the derivatives saw it, v -> H v, and H in its `Curvature`'s own form."""
+    """The point as the derivatives saw it, and H in its `Curvature`'s own form."""
 
     point: Point
-    product: Operator
     formed: Any
 
 
-def linearized(
-    problem: Problem, start: Start, point: Point, *, last_unit: Vector, was_nan: Array
-) -> tuple[Point, Operator]:
-    """Autodiff can give 0 / 0 just where descent lands: at the answer of abs(z - c)**2, or on the
-    bound of x log x. So if the last Hessian `was_nan`, or the gradient is infinite on a bound,
-    derivatives are taken a rounding error away."""
-    x, region = point.x, problem.region
+def hessian_at(
+    problem: Problem, start: Start, point: Point, source: HessianSource, *, last_unit: Vector
+) -> tuple[Hessian, Work]:
+    """Where the gradient is infinite on a bound, as that of x log x is, derivatives are taken a
+    rounding error inside. Autodiff can also give 0 / 0 for the Hessian alone, as it does for
+    abs(z)**2 at 0, or for (c / x)**1.5 where c is 0. Differences of gradients then stand in."""
+    x, region, objective = point.x, problem.region, problem.objective
     ulps = abs(x).map(jnp.maximum, abs(start.x)) * (2 * problem.eps)
-    beside = region.beside(x, point.grad, ulps, everywhere=was_nan)
     # Differences need a size for a variable at 0: the move that would undo the whole fall.
     height = abs(point.value) + abs(start.value - point.value)
-    there, product = problem.objective.linearize(beside, size=abs(x) + last_unit * jnp.sqrt(height))
-    return point._replace(grad=region.resolved(x, point.grad, there.grad)), product
+    size = abs(x) + last_unit * jnp.sqrt(height)
+    there, product = objective.linearize(region.beside(x, point.grad, ulps), size=size)
+    point = point._replace(grad=region.resolved(x, point.grad, there.grad))
+    formed, work = source.form(problem, point, product)
+    if objective.exact:
+        formed = problem.curvature.mended(formed, objective.differences(point, size))
+    return Hessian(point, formed), work

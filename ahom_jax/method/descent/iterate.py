@@ -21,6 +21,7 @@ class Iterate(NamedTuple):
         idle: Steps without progress since the last one with.
         error: The error in f that those steps showed.
         learnt: What the secant memory keeps from one model to the next, if anything.
+        look_at: The count of steps at which to see whether x is running off.
     """
 
     point: Point
@@ -31,6 +32,7 @@ class Iterate(NamedTuple):
     idle: Array
     error: Array
     learnt: Any
+    look_at: Array
 
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Iterate":
@@ -44,6 +46,7 @@ class Iterate(NamedTuple):
             idle=jnp.int32(0),
             error=zero,
             learnt=problem.secant.lasting,
+            look_at=jnp.int32(0),
         )
 
     def is_fresh(self, problem: Problem) -> Array:

@@ -100,7 +100,7 @@ def with_lowest_eigenvalues(
         polish=jnp.where(record.steps > 0, record.counts.gradients // _POLISHING_SOLVES, budget),
     )
     spectrum, work = problem.curvature.lowest(
-        hessian.product, model.spectrum, search, wanted & (budget > 0)
+        hessian.formed, model.spectrum, search, wanted & (budget > 0)
     )
     if problem.curvature.complete:
         return model, work

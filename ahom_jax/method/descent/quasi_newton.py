@@ -203,13 +203,13 @@ def _try_next(problem: Problem, plan: Plan, last: Run) -> _Trial:
     x, share = last.secant.trial(problem.region, here.x, direction, allowed, is_own=last.moved)
     there = problem.at(x)
     tangents = Tangents.between(here, there)
-    fall, error = _fall(problem, plan, last, there, tangents)
 
     # Along its own direction, a quasi-Newton model's curvature equals its slope.
     secant_term = tangents.near * jnp.minimum(share, 1) / 2
     predicted = tangents.near - jnp.where(last.moved, secant_term, plan.step.curved * share**2)
     if problem.region.bounded:  # a step that a bound cut short meets less of the curvature
         predicted = jnp.maximum(predicted, tangents.near / 2)
+    fall, error = _fall(problem, plan, last, there, tangents, predicted=predicted)
     rho = jnp.where(predicted > 0, fall / predicted, -1)
     return _Trial(
         point=there,
@@ -225,7 +225,7 @@ def _try_next(problem: Problem, plan: Plan, last: Run) -> _Trial:
 
 
 def _fall(
-    problem: Problem, plan: Plan, last: Run, there: Point, tangents: Tangents
+    problem: Problem, plan: Plan, last: Run, there: Point, tangents: Tangents, *, predicted: Array
 ) -> tuple[Array, Array]:
     """f(here) - f(there), or -inf if the trial is unusable, and the error seen in f so far.
 
@@ -244,8 +244,9 @@ def _fall(
     fall = jnp.where(is_unmeasurable, tangents.trapezoid, measured)
 
     # The gradient may overflow where f is low enough to end the solve.
-    has_slope = jnp.isfinite(span) | (there.value < precision.lowest_value(span))
+    has_slope = jnp.isfinite(span) | (there.value < precision.lowest_value(problem))
     is_usable = jnp.isfinite(there.value) & has_slope & (there.value <= plan.ceiling)
+    is_usable &= ~precision.is_unsupported(fall, tangents, beyond=predicted)
     return jnp.where(is_usable, fall, -jnp.inf), error
 
 
@@ -291,7 +292,7 @@ def _is_converging_linearly(
 
 
 def _has_arrived(problem: Problem, plan: Plan, point: Point, secant: Secant) -> Array:
-    arrived = ~(secant.slope > 0) | (point.value < precision.lowest_value(point.value))
+    arrived = ~(secant.slope > 0) | (point.value < precision.lowest_value(problem))
     if not problem.default_tol:
         return arrived
     size = plan.model.size + jnp.sqrt(abs(plan.point.value - point.value))  # x may have begun at 0

@@ -11,7 +11,7 @@ from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Primer, Secant, Work
 from ahom_jax.method import precision
 from ahom_jax.method.descent import edges, metric
-from ahom_jax.method.descent.hessian import Hessian, linearized
+from ahom_jax.method.descent.hessian import Hessian, hessian_at
 from ahom_jax.method.descent.iterate import Iterate
 from ahom_jax.method.descent.model import Model, build_model
 from ahom_jax.method.descent.opening import MEASURED, HessianSource
@@ -41,12 +41,8 @@ def with_new_model(
 ) -> tuple[Position, Hessian]:
     """Form the step's only Hessian, and from it the metric and the model."""
     iterate, record = last.iterate, last.record
-    was_nan = ~last.model.spectrum.finite & (record.steps > 0)
-    point, product = linearized(
-        problem, start, iterate.point, last_unit=last.model.unit, was_nan=was_nan
-    )
-    formed, forming = source.form(problem, point, product)
-    hessian = Hessian(point, product, formed)
+    hessian, forming = hessian_at(problem, start, iterate.point, source, last_unit=last.model.unit)
+    point = hessian.point
 
     is_fresh, seed = iterate.is_fresh(problem), problem.seed(record.steps, Stream.METRIC)
     stiffness, sampling = metric.running_stiffness(
@@ -106,6 +102,7 @@ def take_step(
         idle=jnp.where(is_idle, iterate.idle + 1, 0),
         error=jnp.where(progressed, 0, jnp.maximum(iterate.error, run.error)),
         learnt=run.secant.lasting,
+        look_at=iterate.look_at,
     )
     return Position(following, model, run.record.plus(probing)), run
 
@@ -170,7 +167,8 @@ def _blocked_by_edges(
 ) -> tuple[Vector, Work]:
     direction = run.direction(step)
     move = direction * (_PAST_THE_EDGE * run.radius / model.length(direction))
-    return edges.blocked(problem, run.point, move, wanted=wanted & jnp.isfinite(move.largest()))
+    budget = jnp.where(wanted & jnp.isfinite(move.largest()), run.record.gradients_left(problem), 0)
+    return edges.blocked(problem, run.point, move, budget=budget)
 
 
 def _will_retry(problem: Problem, model: Model, step: sarp.Step, run: Run) -> Array | bool:

@@ -43,6 +43,7 @@ def _is_exhausted(problem: Problem, iterate: Iterate, model: Model) -> Array:
     """The gain is negligible, or it is within the error in f and a step has failed to get it."""
     value = iterate.point.value
     negligible = precision.negligible_gain(problem, value, size=model.size, power=_SETTLED_POWER)
+    negligible += precision.storage_error(problem, iterate.point)
     error = jnp.maximum(precision.rounding(problem, value), iterate.error)
     has_failed = (iterate.idle > 0) & (model.net_gain <= error + model.x_rounding(problem))
     return (model.net_gain <= negligible) | has_failed

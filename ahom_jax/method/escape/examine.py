@@ -1,6 +1,6 @@
 """The examination of the incumbent: scan its rays in turn until one gives a candidate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,15 +9,13 @@ from ahom_jax.core.control import first, loop
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
-from ahom_jax.method import precision
+from ahom_jax.method import precision, run_off
 from ahom_jax.method.escape import rays, schedule
 from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.escape.scan import Ray, Scan, scan
 from ahom_jax.method.problem import Problem, Start, Stream
 from ahom_jax.method.record import Record
 
-_RUN_OFF = 30
-"""A variable that has grown this many times, and ended on the flat, may have run off."""
 _DEEP_FALL = 100
 """An f that has fallen to this share of itself did not start on a plateau."""
 
@@ -69,19 +67,28 @@ def examine(
     record: Record,
     inward_end: Vector,
     descent_ended: Array,
+    is_crawling: Array,
 ) -> Examination:
-    """Go on from the next ray. Until descent has ended, only the shrunken start is tried."""
+    """Go on from the next ray. Until descent has ended, only the shrunken start is tried.
+
+    A descent that `is_crawling` was broken off for the rays that follow a valley.
+    """
     point, model = incumbent.point, incumbent.model
     may_move = record.has_steps_left(problem)
     is_flat = (~model.spectrum.definite | incumbent.cubic.unsettled) & model.spectrum.finite
-    has_run_off = is_flat & ((point.x / start.sizes(start.x)).largest() > _RUN_OFF)
+    has_run_off = is_flat & (run_off.growth(start, point.x).largest() > run_off.FAR)
     may_shrink = may_move & (has_run_off | _may_have_started_on_a_plateau(start, point))
+    may_follow = may_move & (has_run_off | is_crawling) & run_off.follows_valleys(problem)
+    has_a_tail = incumbent.on_a_tail(problem, start).any()
+    has_sunk_into_noise = has_a_tail & incumbent.is_noisy(problem)
     end_of_rays = first(
         (~descent_ended, schedule.SHRUNK + 1),
-        (_is_nondegenerate(problem, incumbent), schedule.CUBIC + 1),
-        (~(is_flat & may_move), schedule.VALLEY + 1),
+        (is_crawling, schedule.LEAP + 1),
+        (_is_nondegenerate(problem, incumbent) & ~has_a_tail, schedule.CUBIC + 1),
+        (~((is_flat | has_a_tail) & may_move), schedule.VALLEY + 1),
         # Without kicks the rays on either side of x are still needed, to say if it ran off.
-        otherwise=schedule.COUNT if _has_rivals(problem) else schedule.FAR_INWARD + 1,
+        (is_flat & ~has_sunk_into_noise & _has_rivals(problem), schedule.COUNT),
+        otherwise=schedule.BACK + 1,
     )
     seed = problem.seed(record.steps, Stream.KICKS)
 
@@ -91,12 +98,17 @@ def examine(
         known = incumbent._replace(error=error)
         ray = rays.chosen_ray(rays.Context(problem, start, known, inward_end, index, seed))
         # Once x has run off, the lowest shrunken start is worth a try even if it is above x0.
-        to_beat = jnp.where(has_run_off, -precision.lowest_value(error), start.value)
+        to_beat = jnp.where(has_run_off, -precision.lowest_value(problem), start.value)
         base = point._replace(value=jnp.where(is_shrunk, to_beat, point.value))
-        budget = jnp.where(~is_shrunk | may_shrink, last.record.gradients_left(problem), 0)
+        is_allowed = jnp.where(
+            is_shrunk, may_shrink, may_follow | ~schedule.follows_a_valley(index)
+        )
+        budget = jnp.where(is_allowed, last.record.gradients_left(problem), 0)
         scanned = scan(problem, base, model, ray, error=error, budget=budget)
 
-        fell = scanned.fell & ~is_shrunk
+        fell = scanned.fell & ~is_shrunk & ~schedule.only_measures(index)
+        # Noise that has shown itself may be larger far away, so a fall there must be confirmed.
+        is_doubtful = known.is_noisy(problem) & schedule.starts_a_rival(index)
         is_promising = jnp.where(
             is_shrunk,
             scanned.fell & (_shows_a_plateau(start, scanned) | has_run_off),
@@ -107,7 +119,7 @@ def examine(
         x = scanned.matters.map(jnp.where, scanned.point.x, point.x)
         return Examination(
             _with_scan(last.findings, scanned, point, fell=fell),
-            Candidate(x, found=is_promising & may_move & x.differs(point.x), is_lower=fell),
+            Candidate(x, is_promising & may_move & x.differs(point.x), fell & ~is_doubtful),
             last.record.plus(Work(values=scanned.samples, gradients=scanned.samples)),
         )
 
@@ -132,8 +144,9 @@ def _has_escapes(problem: Problem) -> bool:
     return problem.options.escape and problem.options.probe
 
 
-def _has_rivals(problem: Problem) -> bool:
-    return _has_escapes(problem) and problem.options.kick
+def _has_rivals(problem: Problem) -> Any:
+    """A point that was only rounded has met them already."""
+    return problem.has_kicks and (problem.is_rounded is False or ~problem.is_rounded)
 
 
 def _is_an_escape(problem: Problem, incumbent: Incumbent, index: Array, scanned: Scan) -> Array:
@@ -143,7 +156,7 @@ def _is_an_escape(problem: Problem, incumbent: Incumbent, index: Array, scanned:
     is_allowed = _has_escapes(problem) or (
         not problem.is_published and schedule.is_second_order(index)
     )
-    return scanned.fell & ~is_stagnant & is_allowed
+    return scanned.fell & ~is_stagnant & is_allowed & ~schedule.only_measures(index)
 
 
 def _is_a_rival(problem: Problem, index: Array, ray: Ray, scanned: Scan) -> Array:

@@ -7,11 +7,15 @@ import numpy as np
 from jax import Array
 
 from ahom_jax.core.objective import Point
+from ahom_jax.core.vector import Vector
+from ahom_jax.method import precision
 from ahom_jax.method.descent.model import Model
 from ahom_jax.method.escape.cone import Lowest
 from ahom_jax.method.escape.probe import Cubic
-from ahom_jax.method.problem import Problem
+from ahom_jax.method.problem import Problem, Start
 
+_NOISY = 100
+"""An error of this many times the rounding of f comes from cancellation, or an inner solver."""
 _AS_FLAT = 10
 """Eigenvalues within this factor of the smallest belong to the flat subspace."""
 
@@ -34,11 +38,31 @@ class Incumbent(NamedTuple):
         spectrum = self.model.spectrum
         return spectrum.values <= _AS_FLAT * spectrum.sizes[0]
 
-    def flat_part(self, problem: Problem) -> Array:
-        """The coordinates of x in the flat subspace, and on any tail that has sunk to the error.
+    def is_noisy(self, problem: Problem) -> Array:
+        """Whether f has shown an error far above that of rounding its value."""
+        return self.error > _NOISY * precision.rounding(problem, self.point.value)
 
-        exp(-x) sinks to eps at x = -log(eps), where x^2 f'' is log(eps)^2 times the error.
-        """
+    def flat_part(self, problem: Problem) -> Array:
+        """The coordinates of x in the flat subspace, and in any mode that is on a tail."""
         spectrum, coordinates = self.model.spectrum, self.model.coordinates(self.point.x)
-        is_tail = spectrum.values * coordinates**2 <= (2 * np.log(problem.eps)) ** 2 * self.error
+        is_tail = spectrum.values * coordinates**2 <= self._tail_level(problem)
         return jnp.where(is_tail | (self.flat_modes & ~spectrum.definite), coordinates, 0)
+
+    def on_a_tail(self, problem: Problem, start: Start) -> Vector:
+        """The variables that have grown, and are on a tail each on its own. The metric gives such
+        a variable an eigenvalue like any other's, so the modes mix it with the rest."""
+        x, level = self.point.x, self._tail_level(problem)
+
+        def is_on_one(x: Array, free: Array, size: Array) -> Array:
+            return (abs(x) > size) & ((x / free) ** 2 <= level)
+
+        return x.map(is_on_one, self.model.free, start.sizes(start.x))
+
+    def outward(self, problem: Problem, start: Start, coordinates: Array) -> Vector:
+        """The move that has these coordinates, and doubles each variable that is on a tail."""
+        move = self.model.along(coordinates)
+        return self.on_a_tail(problem, start).map(jnp.where, self.point.x, move)
+
+    def _tail_level(self, problem: Problem) -> Array:
+        """exp(-x) sinks to eps at x = -log(eps), where x^2 f'' is log(eps)^2 times the error."""
+        return (2 * np.log(problem.eps)) ** 2 * self.error

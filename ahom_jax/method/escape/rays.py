@@ -15,7 +15,7 @@ from jax import Array
 from ahom_jax.core import draws
 from ahom_jax.core.control import select
 from ahom_jax.core.vector import Vector
-from ahom_jax.method import precision
+from ahom_jax.method import precision, run_off
 from ahom_jax.method.escape import schedule
 from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.escape.scan import Ray
@@ -26,6 +26,8 @@ _SMALLEST_SHRINK = 2.0**-16
 _FARTHEST = 100
 """The longest probe from an isolated minimum, in multiples of x. Far beyond that some models
 cannot even be evaluated."""
+_FAR_INWARD, _LEAP = 1 / 64, 15.0
+"""The share of a run-off that the far inward ray leaves, and the multiple that a leap adds."""
 _CLEARLY = 100
 """A change of this many times the error in f is beyond doubt."""
 _NO_SCALE = 1000
@@ -68,6 +70,42 @@ class Context:
     def inward(self) -> Array:
         return -self.outward
 
+    @cached_property
+    def is_a_valley(self) -> Array:
+        """Whether several variables have run off together. The sign of a lone one, such as a
+        lifetime, usually has a meaning, so it is left on its side of infinity."""
+        grown = run_off.growth(self.start, self.valley).map(lambda times: times > run_off.FAR)
+        return grown.sum() > 1
+
+    @cached_property
+    def valley(self) -> Vector:
+        """The part of x along the softest modes, which need not be flat yet in a crawl."""
+        incumbent, model = self.incumbent, self.incumbent.model
+        softest = jnp.where(incumbent.flat_modes, model.coordinates(incumbent.point.x), 0)
+        coordinates = jnp.where(self.index <= schedule.LEAP, softest, self.outward)
+        return incumbent.outward(self.problem, self.start, coordinates)
+
+    @cached_property
+    def rates(self) -> Vector:
+        return run_off.vanishing_rates(self.start, self.incumbent.point.x, self.valley)
+
+    @cached_property
+    def along_the_valley(self) -> Vector:
+        """The move of the ray that is wanted, if it is one of those that follow the valley."""
+        # Noise that has shown itself here is likely to grow fast, farther out.
+        is_noisy = self.incumbent.is_noisy(self.problem)
+        # A tail like 1 / x shows a clear rise only when most of its growth is undone.
+        grown = run_off.growth(self.start, self.valley).largest()
+        left = jnp.clip(1 / grown, self.problem.eps**precision.BARELY, _FAR_INWARD)
+        stretches = {
+            schedule.OTHER_SIDE: -2.0,
+            schedule.LEAP: _LEAP,
+            schedule.OUTWARD: jnp.where(is_noisy, 1 / 4, 1),
+            schedule.BACK: left - 1,
+        }
+        t = jnp.asarray(_choose(self.index, stretches), left.dtype)
+        return run_off.along_the_valley(self.incumbent.point.x, self.valley, self.rates, t)
+
 
 class Scales(NamedTuple):
     """Multiples of the chosen direction, which a ray's limits are measured in.
@@ -108,6 +146,17 @@ class Proposal(NamedTuple):
 def _shrunk(at: Context) -> Proposal:
     """From the origin toward x0, which may be on a plateau, or have sent x off down a valley."""
     return Proposal(at.start.x, lambda _: Span(first=_SMALLEST_SHRINK, last=0.5, refutes=True))
+
+
+def _other_side(at: Context) -> Proposal:
+    """Across infinity, since f that falls toward it usually goes on falling beyond it."""
+    return Proposal(at.along_the_valley, _one_sample(1.0, wanted=at.is_a_valley))
+
+
+def _leap(at: Context) -> Proposal:
+    """Far out along a valley that bends, where straight steps only crawl."""
+    is_bent = at.rates.largest() > 0
+    return Proposal(at.along_the_valley, _one_sample(1.0, wanted=is_bent))
 
 
 def _cubic(at: Context) -> Proposal:
@@ -158,9 +207,10 @@ def _valley(at: Context) -> Proposal:
     return Proposal(flat_step, lambda scales: Span(first=scales.sloped, last=jnp.inf))
 
 
-def _outward(at: Context) -> Proposal:
-    """Double x's own part in the flat subspace. If f stays level, x may have run off."""
-    return Proposal(at.outward, _one_sample(1.0))
+def _out_and_back(at: Context) -> Proposal:
+    """Double x's own part in the flat subspace, or take it back. If f stays level the first way and
+    rises the other, x has run off."""
+    return Proposal(at.along_the_valley, _one_sample(1.0))
 
 
 def _inward(at: Context, *, share: float) -> Proposal:
@@ -181,7 +231,9 @@ def _kick(at: Context) -> Proposal:
     # A variable with next to no curvature has a huge unit, but must not take over a kick.
     sizes = at.start.sizes(point.x) / model.unit
     weights = sizes.map(lambda size: jnp.minimum(size, jnp.sqrt(rise)))
-    seed = draws.fold(at.seed, jnp.maximum(at.index, schedule.OPPOSITE_KICK))  # two share a draw
+    seed = draws.fold(
+        at.seed, jnp.maximum(at.index, schedule.OPPOSITE_KICK) - 3
+    )  # two share a draw
     draw = model.spectrum.vectors.project(draws.like(seed, point.x) * weights)
     signed = jnp.where(at.index == schedule.HIGH_KICK, -draw, draw)
 
@@ -196,18 +248,22 @@ def _kick(at: Context) -> Proposal:
     return Proposal(jnp.where(at.incumbent.flat_modes, signed, 0), span)
 
 
-def _one_sample(t: float) -> Callable[[Scales], Span]:
-    return lambda _: Span(first=t, last=t, rise=jnp.inf)
+def _one_sample(t: float, wanted: Any = True) -> Callable[[Scales], Span]:
+    return lambda _: Span(
+        first=t, last=t if wanted is True else jnp.where(wanted, t, 0), rise=jnp.inf
+    )
 
 
 _RAYS: dict[int, Callable[[Context], Proposal]] = {
     schedule.SHRUNK: _shrunk,
+    schedule.OTHER_SIDE: _other_side,
+    schedule.LEAP: _leap,
     schedule.CUBIC: _cubic,
     schedule.CURVATURE: _curvature,
     schedule.NEWTON: _newton,
     schedule.VALLEY: _valley,
-    schedule.OUTWARD: _outward,
-    schedule.FAR_INWARD: partial(_inward, share=63 / 64),
+    schedule.BACK: _out_and_back,
+    schedule.FAR_INWARD: partial(_inward, share=1 - _FAR_INWARD),
     schedule.NEAR_INWARD: partial(_inward, share=3 / 4),
     schedule.FARTHER: _farther,
     schedule.LOW_KICK: _kick,
@@ -234,6 +290,7 @@ def chosen_ray(at: Context) -> Ray:
     problem, x, error = at.problem, at.incumbent.point.x, at.incumbent.error
     proposals = {number: propose(at) for number, propose in _RAYS.items()}
     direction, coordinates = _chosen_direction(at, proposals)
+    direction = direction - direction.where(_leads_into_noise(at, direction))
 
     largest, size = direction.largest(), x.where(direction).largest()
     of_x = jnp.where(size > 0, size, 1) / largest
@@ -250,14 +307,38 @@ def chosen_ray(at: Context) -> Ray:
         least_slope = jnp.where(span.refutes, 0, problem.tol[0] * direction.safe_norm())
     exists = (largest > 0) & jnp.isfinite(span.first)
     return Ray(
-        base=select(at.index == schedule.SHRUNK, x.zeros(), x),
+        base=select(at.index == schedule.SHRUNK, x.zeros(), _base(at)),
         direction=direction,
         first=span.first.astype(error.dtype),
         last=jnp.where(exists, span.last, 0).astype(error.dtype),
         rise=span.rise,
         seeks_rise=schedule.is_kick(at.index),
         least_slope=least_slope,
+        is_jump=schedule.is_jump(at.index),
     )
+
+
+def _leads_into_noise(at: Context, direction: Vector) -> Vector:
+    """The entries that go farther out along a tail which has already sunk into noise. Nothing is
+    left to gain there, and the noise can grow until f and its slopes are both made of it."""
+    is_searching = at.incumbent.is_noisy(at.problem) & (at.index > schedule.SHRUNK)
+    is_searching &= at.index != schedule.OUTWARD
+    outward = (direction * at.incumbent.point.x).map(lambda product: is_searching & (product > 0))
+    return outward.map(jnp.logical_and, at.incumbent.on_a_tail(at.problem, at.start))
+
+
+def _base(at: Context) -> Vector:
+    """A kick starts just inside the bounds that hold x. On them f may ignore a variable, such as
+    the phase of a wave with no amplitude, which still decides whether they should hold."""
+    point, model = at.incumbent.point, at.incumbent.model
+    if not at.problem.region.bounded:
+        return point.x
+    is_held = model.unit.map(jnp.not_equal, model.free)
+    level = jnp.maximum(at.index, schedule.MIDDLE_KICK)
+    cost = kick_rise(at.problem, at.start, at.incumbent, level) / 4
+    share = cost / is_held.map(lambda held: held.astype(cost.dtype)).sum()
+    inside = point.grad.map(lambda slope: jnp.where(slope == 0, 0, share / slope)).where(is_held)
+    return select(schedule.is_kick(at.index), point.x + inside, point.x)
 
 
 def _chosen_direction(at: Context, proposals: dict[int, Proposal]) -> tuple[Vector, Array]:

@@ -14,6 +14,10 @@ from ahom_jax.method.problem import Problem, Start
 
 _FEW_STEPS = 2
 """One undoes a kick in the stiff terms, and then a model sees the rest."""
+_SETTLING = 2
+"""The further steps that a long jump along a valley gets, to find its floor."""
+_COME_IN = 0.9
+"""The share of its size below which x has come in. The jump alone changes it a little."""
 _MANY_STEPS = 20
 """The least for a shrunken start, and what a kick gets where there are no quasi-Newton steps."""
 
@@ -21,16 +25,22 @@ _MANY_STEPS = 20
 def tries(problem: Problem, ray: Array, steps_so_far: Array) -> Array:
     """The steps that a rival may take. A shrunken start gets as many as x0 has had."""
     usual = _FEW_STEPS if problem.has_secant_steps else _MANY_STEPS
+    usual = jnp.where(schedule.follows_a_valley(ray), usual + _SETTLING, usual)
     return jnp.where(ray == schedule.SHRUNK, jnp.maximum(steps_so_far, _MANY_STEPS), usual)
 
 
 @dataclass(frozen=True)
 class Challenge:
-    """The `Contest` of a rival. `tie` is the largest difference in f that counts as none."""
+    """The `Contest` of a rival. `tie` is the largest difference in f that counts as none.
+
+    A rival on the other side of infinity `must_come_in`. One that runs off again is lower only for
+    having had more steps.
+    """
 
     problem: Problem
     incumbent: Incumbent
     tie: Array
+    must_come_in: Array
 
     @classmethod
     def from_ray(
@@ -38,7 +48,8 @@ class Challenge:
     ) -> "Challenge":
         """A tie that only noise could excuse shows nothing, so it must be sharp beside the kick."""
         rise = kick_rise(problem, start, incumbent, ray)
-        return cls(problem, incumbent, tie=problem.eps**precision.BARELY * rise)
+        tie = problem.eps**precision.BARELY * rise
+        return cls(problem, incumbent, tie=tie, must_come_in=ray == schedule.OTHER_SIDE)
 
     def is_level(self, point: Point) -> Array:
         return abs(self.incumbent.point.value - point.value) <= self.tie
@@ -50,8 +61,14 @@ class Challenge:
         drift = self._error_of_going_out(point)
         if problem.has_absolute_tol:
             drift += problem.tol[0] * (point.x - best.x).norm()
-        noise = precision.credible(problem, error, point.value)
-        return best.value - point.value > margin + drift + 2 * noise
+        # A large error may be a kink's, unless f has shown itself to be noisy.
+        noise = 2 * precision.credible(problem, error, point.value)
+        worst = precision.SPREAD * jnp.maximum(error, self.incumbent.error)
+        noise = jnp.where(self.incumbent.is_noisy(problem), worst, noise)
+        length = self.incumbent.model.length
+        has_come_in = length(point.x) < _COME_IN * length(best.x)
+        is_lower = best.value - point.value > margin + drift + noise
+        return is_lower & (has_come_in | ~self.must_come_in)
 
     def _error_of_going_out(self, point: Point) -> Array:
         """Farther out along a symmetry larger terms cancel, and f can be lower by their error."""

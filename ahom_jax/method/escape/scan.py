@@ -29,6 +29,7 @@ class Ray(NamedTuple):
         rise: How far f may rise, beyond its error.
         seeks_rise: Whether the aim is to find where f has risen that far, and not only a fall.
         least_slope: How much f must fall for each unit of t, for the fall to count.
+        is_jump: Whether it leaps from the point, so that the slope there says nothing of its end.
     """
 
     base: Vector
@@ -38,6 +39,7 @@ class Ray(NamedTuple):
     rise: Array
     seeks_rise: Array
     least_slope: Array
+    is_jump: Array
 
 
 class Scan(NamedTuple):
@@ -91,6 +93,8 @@ def scan(
             ray.rise + precision.SPREAD * error + x_rounding * model.spectrum.sizes[-1]
         )
         is_too_far = jnp.where(last.fell, is_past_bottom, has_risen)
+        is_false = precision.is_unsupported(value - trial.value, tangents, beyond=error)
+        is_too_far |= is_false & ~ray.is_jump
         is_near = jnp.isfinite(change) & jnp.isfinite(tangents.far) & ~is_too_far
         return Scan(
             point=select(is_near, trial, last.point),
@@ -108,7 +112,7 @@ def scan(
         needs_bisection = (now.fell | ray.seeks_rise) & ~is_placed
         is_unfinished = jnp.where(now.is_bracketed, needs_bisection, now.near < ray.last)
         has_budget = now.samples < jnp.minimum(_MOST_SAMPLES, budget)
-        return is_unfinished & has_budget & (now.point.value > precision.lowest_value(error))
+        return is_unfinished & has_budget & (now.point.value > precision.lowest_value(problem))
 
     zero = jnp.zeros_like(error)
     unbegun = Scan(

@@ -6,11 +6,14 @@ from ahom_jax.core.control import first
 
 (
     SHRUNK,
+    OTHER_SIDE,
+    LEAP,
     CUBIC,
     CURVATURE,
     NEWTON,
     VALLEY,
     OUTWARD,
+    BACK,
     FAR_INWARD,
     NEAR_INWARD,
     FARTHER,
@@ -19,7 +22,7 @@ from ahom_jax.core.control import first
     MIDDLE_KICK,
     LOW_KICK,
     COUNT,
-) = range(14)
+) = range(17)
 
 
 def is_kick(ray: Array) -> Array:
@@ -28,7 +31,21 @@ def is_kick(ray: Array) -> Array:
 
 def starts_a_rival(ray: Array) -> Array:
     """Whether its end is worth a short descent even if f is higher there."""
-    return ray >= FAR_INWARD
+    return (ray >= FAR_INWARD) | follows_a_valley(ray)
+
+
+def follows_a_valley(ray: Array) -> Array:
+    return (ray == OTHER_SIDE) | (ray == LEAP)
+
+
+def is_jump(ray: Array) -> Array:
+    """Whether it leaps from the point, so that no slope there need account for a fall."""
+    return (ray < CUBIC) | ((ray >= OUTWARD) & ~is_kick(ray))
+
+
+def only_measures(ray: Array) -> Array:
+    """Whether it samples f where a fall could well be rounding error, and so follows none."""
+    return ray == OUTWARD
 
 
 def is_second_order(ray: Array) -> Array:
@@ -42,14 +59,14 @@ def follows_the_gradient(ray: Array) -> Array:
 
 def measures_the_error(ray: Array) -> Array:
     """Whether its scan starts so near that what it shows of the error in f holds at the point."""
-    return (ray > SHRUNK) & (ray <= NEWTON)
+    return (ray >= CUBIC) & (ray <= NEWTON)
 
 
 def after_a_tie(ray: Array) -> Array:
     """The next ray, once a descent from this one has come level with the incumbent. That shows a
     symmetry, and shorter moves of the same kind would only show it again."""
     return first(
-        (~starts_a_rival(ray), ray + 1),
+        (ray < FAR_INWARD, ray + 1),
         (~is_kick(ray), HIGH_KICK),
         (ray == HIGH_KICK, OPPOSITE_KICK),
         otherwise=COUNT,

@@ -48,6 +48,8 @@ def certify(
 
     rests_on_the_cone = evidence.is_cornered & ~spectrum.definite
     rests_on_one_direction = cubic_fell & (third.subspace_size == 0)
+    # Where T is NaN, H may have been so too, and have come from differences.
+    is_exact = third.exact & ~jnp.isnan(third.chi3) & ~rests_on_the_cone & ~rests_on_one_direction
     tolerance = _tolerances(
         problem,
         evidence.incumbent,
@@ -61,7 +63,7 @@ def certify(
         third_order=jnp.where(judged, third.chi3, jnp.inf),
         kappa=jnp.where(judged, _kappa(problem, evidence, third.subspace_size), 0),
         subspace_size=jnp.maximum(third.subspace_size, (cubic_fell & judged).astype(jnp.int32)),
-        exact=judged & third.exact & ~rests_on_the_cone & ~rests_on_one_direction & problem.exact,
+        exact=judged & is_exact & problem.exact,
         tolerance=jnp.where(judged, tolerance, 0),
         direction=select(has_direction, direction, direction.zeros()),
     )

@@ -1,14 +1,19 @@
 """The direction in a certificate: the way down, or the way in which x has run off."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ahom_jax.core.control import select
 from ahom_jax.core.vector import Vector
 from ahom_jax.method.escape import schedule
+from ahom_jax.method.escape.examine import Findings
+from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.problem import Problem, Start
 from ahom_jax.method.verdict.orders import DWARFS, Evidence
 
+_RESOLVED = 4
+"""An eigenvalue within this factor of the noise has hardly a digit right."""
 _AS_FAR = 4
 """Variables within this factor of the one that went farthest share the blame for an overflow."""
 
@@ -21,7 +26,7 @@ def way_on(
     along_cubic = cubic.direction.where(cubic.direction * (chi3 > 0).astype(chi3.dtype))
     way = select(order == 0, -problem.projected_grad(point), lowest.direction)
     way = select(order == 2, along_cubic, way)
-    way = select(order == 3, _run_off(problem, start, evidence), way)
+    way = select(order == 3, evidence.run_off, way)
     # Where derivatives overflow, what matters is the variables that went farthest to get there.
     travelled = abs(point.x - start.x) / start.sizes(start.x)
     farthest = travelled.largest()
@@ -29,17 +34,31 @@ def way_on(
     return way.over(way.largest()).unit()
 
 
-def _run_off(problem: Problem, start: Start, evidence: Evidence) -> Vector:
+def hidden_direction(problem: Problem, incumbent: Incumbent, *, wanted: Array) -> Vector:
+    """A direction, in the metric, along which float32 cannot tell a valley from a level ridge."""
+    spectrum = incumbent.model.spectrum
+    if problem.eps < jnp.finfo(jnp.float32).eps:
+        return incumbent.point.x.zeros()
+    is_hidden = wanted & (spectrum.values <= _RESOLVED * spectrum.noise)
+    # Unequal weights keep two such modes from cancelling in a variable.
+    weights = np.linspace(1, 2, len(is_hidden), dtype=spectrum.values.dtype)
+    return spectrum.vectors.combine(jnp.where(is_hidden, weights, 0))
+
+
+def way_to_infinity(
+    problem: Problem, start: Start, incumbent: Incumbent, findings: Findings
+) -> Vector:
     """The way to an infimum at infinity, or zero: f is level that way, and rises the other."""
-    incumbent, changes = evidence.incumbent, evidence.findings.changes
-    flat_part = incumbent.flat_part(problem)
+    flat_part, changes = incumbent.flat_part(problem), findings.changes
     # A stiff mode in which x happens to be small is among these, and adds this much either way.
-    curved = jnp.sum(incumbent.model.spectrum.values * flat_part**2) / 2
-    outward, inward = (changes[ray] - curved for ray in (schedule.OUTWARD, schedule.FAR_INWARD))
+    spectrum = incumbent.model.spectrum
+    curved = jnp.sum(jnp.where(spectrum.flat, 0, spectrum.values) * flat_part**2) / 2
+    outward, inward = (changes[ray] - curved for ray in (schedule.OUTWARD, schedule.BACK))
     error = DWARFS * incumbent.resolution(problem)
 
     def is_dwarfed(level: Array, rise: Array) -> Array:
         return ((rise > error) & (DWARFS * level <= rise) & (level < error)).astype(error.dtype)
 
     sign = is_dwarfed(outward, inward) - is_dwarfed(inward, outward)
-    return incumbent.model.along(flat_part).where(incumbent.point.x - start.x) * sign
+    way = incumbent.outward(problem, start, flat_part).where(incumbent.point.x - start.x) * sign
+    return way.over(way.largest())

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Spectrum, Work
 from ahom_jax.method import precision
 from ahom_jax.method.escape import schedule
@@ -37,12 +38,18 @@ class Evidence(NamedTuple):
         incumbent, findings: The point, and what the scans showed of it.
         user_spectrum: The eigenpairs in the user's units.
         is_cornered: Whether some variable is on a bound that does not hold it.
+        run_off: The way in which f only levels off toward infinity, or zero.
     """
 
     incumbent: Incumbent
     findings: Findings
     user_spectrum: Spectrum
     is_cornered: Array
+    run_off: Vector
+
+    @property
+    def has_run_off(self) -> Array:
+        return self.run_off.largest() > 0
 
     @property
     def cubic_fell(self) -> Array:
@@ -115,7 +122,7 @@ def measure_third(
     )
     # In a corner the norm would count directions that are not feasible.
     on_subspace = jnp.where(evidence.is_cornered, 0, norms[-1])
-    leads_down = cubic_fell | _has_a_shallow_dip(evidence)
+    leads_down = cubic_fell | (_has_a_shallow_dip(evidence) & ~evidence.has_run_off)
     chi3 = jnp.where(leads_down, jnp.maximum(on_subspace, cubic.strength), on_subspace)
     measured = ThirdOrder(jnp.where(is_nan, jnp.nan, chi3), size, exact, leads_down)
     return measured, Work(products=products)
@@ -139,6 +146,7 @@ def _is_strongly_concave(evidence: Evidence) -> Array:
     """Such curvature is real even if no fall shows: under a large constant, or beside a pole."""
     point, model, *_, error = evidence.incumbent
     is_strong = model.spectrum.values[0] < -model.spectrum.scale / _STRONG
+    is_strong &= ~evidence.has_run_off  # the metric magnifies the noise on a tail
     return is_strong & ~evidence.is_cornered & (abs(point.value) > precision.SPREAD * error)
 
 

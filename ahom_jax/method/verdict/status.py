@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from ahom_jax.core.control import first
+from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
 from ahom_jax.method import precision
 from ahom_jax.method.descent.descend import Descent
@@ -14,16 +15,19 @@ from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.problem import Problem, Start, Stream
 from ahom_jax.method.verdict.audit import audit
 from ahom_jax.method.verdict.certificate import certify, is_success
+from ahom_jax.method.verdict.direction import hidden_direction, way_to_infinity
 from ahom_jax.method.verdict.orders import Evidence
 from ahom_jax.result import Certificate, Status
 
 
 class Verdict(NamedTuple):
-    """`is_isolated` says if the point is near a minimiser that moves smoothly with the data."""
+    """`hidden` and `run_off` are as in `Clues`."""
 
     status: Array
     certificate: Certificate
     is_isolated: Array
+    hidden: Vector
+    run_off: Vector
 
 
 def judge(
@@ -43,6 +47,7 @@ def judge(
         findings,
         user_spectrum=problem.curvature.in_user_units(spectrum, model.free),
         is_cornered=is_cornered(problem, point, model),
+        run_off=way_to_infinity(problem, start, incumbent, findings),
     )
     seed = problem.seed(record.steps, Stream.CERTIFICATE)
     certificate, work = certify(problem, start, evidence, judged=judged, seed=seed)
@@ -66,8 +71,15 @@ def judge(
         (out_of_steps, Status.MAX_STEPS),
         otherwise=Status.PRECISION_LIMIT,
     )
-    is_isolated = success & spectrum.definite & ~incumbent.cubic.unsettled & ~evidence.is_cornered
-    return Verdict(status, certificate, is_isolated), work
+    hidden = hidden_direction(problem, incumbent, wanted=success)
+    is_smooth = success & is_isolated(problem, incumbent) & ~evidence.has_run_off
+    return Verdict(status, certificate, is_smooth, hidden, run_off=evidence.run_off), work
+
+
+def is_isolated(problem: Problem, incumbent: Incumbent) -> Array:
+    """Whether a minimiser near the point would move smoothly with the data."""
+    point, model, cubic, *_ = incumbent
+    return model.spectrum.definite & ~cubic.unsettled & ~is_cornered(problem, point, model)
 
 
 def is_out_of_gradients(problem: Problem, best: Descent) -> Array:

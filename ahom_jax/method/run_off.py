@@ -1,0 +1,57 @@
+"""Parameters that have run off, and the valley that took them.
+
+A valley to infinity is typically x(s) = u / s + v + w s as s goes to 0: some variables grow, and
+others may vanish in step with them. It goes on at negative s, on the other side of infinity.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ahom_jax.core.vector import Vector
+from ahom_jax.method.descent.iterate import Iterate
+from ahom_jax.method.problem import Problem, Start
+from ahom_jax.method.record import Record
+
+FAR = 30
+"""A variable that has grown this many times, and ended on the flat, may have run off."""
+_FIRST_LOOK = 12
+"""Most sound fits end within this many steps. A crawl along a bent valley takes hundreds."""
+_AFTER_A_LEAP = 3
+"""The steps that settle on the floor of the valley again."""
+
+
+def growth(start: Start, move: Vector) -> Vector:
+    """Each entry, in multiples of its variable's size at the start."""
+    return abs(move) / start.sizes(start.x)
+
+
+def next_look(steps: Array, *, has_leapt: Array) -> Array:
+    """Looks that gain nothing grow ever rarer, so they cost a small share of a long descent."""
+    return jnp.where(has_leapt, steps + _AFTER_A_LEAP, jnp.maximum(2 * steps, _FIRST_LOOK))
+
+
+def is_due_a_look(problem: Problem, start: Start, iterate: Iterate, record: Record) -> Array:
+    """Whether to break off a descent that has gone far, and look along its valley."""
+    if not follows_valleys(problem):
+        return jnp.bool_(False)
+    is_due = (record.steps >= iterate.look_at) & record.has_steps_left(problem)
+    return is_due & (growth(start, iterate.point.x).largest() > FAR)
+
+
+def follows_valleys(problem: Problem) -> bool:
+    """That takes rivals, the lowest eigenvector at any point, and more than an update remembers."""
+    return problem.has_kicks and problem.curvature.complete and not problem.is_update
+
+
+def vanishing_rates(start: Start, x: Vector, outward: Vector) -> Vector:
+    """The share of itself that a vanishing variable loses in the move `outward`, and else 0."""
+    rates = -outward / x
+    is_small = growth(start, x).map(lambda grown: FAR * grown < 1)
+    return rates.where(rates.map(lambda rate: (rate > 1 / 2) & (rate < 2))).where(is_small)
+
+
+def along_the_valley(x: Vector, outward: Vector, rates: Vector, t: Array) -> Vector:
+    """The move to s / (1 + t). It is t times `outward`, but for the variables that vanish."""
+    fastest = jnp.where(rates.largest() > 0, rates.largest(), 1)  # it has no offset v, so it is s
+    shrunk = (x * rates).map(lambda part: -part / fastest * t / (1 + t))
+    return rates.map(jnp.where, shrunk, outward * (t / fastest))

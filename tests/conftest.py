@@ -23,7 +23,8 @@ import pytest
 
 from ahom_jax import Options
 from ahom_jax.cli.libsvm import read_libsvm
-from ahom_jax.driver.running import strategy
+from ahom_jax.driver.running import program, strategy
+from ahom_jax.driver.tracing import arithmetic
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -39,13 +40,27 @@ def options(request, monkeypatch):
     return Options(curvature=request.param, krylov_size=24)
 
 
+@pytest.fixture
+def never_widened(monkeypatch):
+    """No function counts as cheap, so float32 is the arithmetic too, as it is on large problems."""
+    monkeypatch.setattr(arithmetic, "_CHEAP", 0)
+    program._cached.cache_clear()
+    yield
+    program._cached.cache_clear()
+
+
 @pytest.fixture(
-    params=[pytest.param(np.float64, marks=pytest.mark.slow), np.float32],
-    ids=["float64", "float32"],
+    params=[
+        pytest.param("float64", marks=pytest.mark.slow),
+        "float32",
+        pytest.param("float32_inside", marks=pytest.mark.slow),
+    ]
 )
 def dtype(request):
-    with jax.enable_x64(request.param == np.float64):
-        yield request.param
+    if request.param == "float32_inside":
+        request.getfixturevalue("never_widened")
+    with jax.enable_x64(request.param == "float64"):
+        yield np.float64 if request.param == "float64" else np.float32
 
 
 @pytest.fixture

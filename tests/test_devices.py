@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -37,9 +38,12 @@ def exported(options, platform):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowers_in_float32_at_highest_precision_without_callbacks(options, platform, float32):
+def test_lowers_at_highest_precision_without_callbacks(options, platform, float32):
+    """The host is a CPU, yet the arithmetic follows the platform that is compiled for."""
     text, products = exported(options, platform)
-    assert "stablehlo.while" in text and not re.search(r"[<x]f64>|@\w*callback", text)
+    assert "stablehlo.while" in text and not re.search(r"@\w*callback", text)
+    assert bool(re.search(r"[<x]f64>", text)) == (platform == "cuda")
+    assert not re.search(r"[<x]f64>", exported(replace(options, arithmetic="given"), platform)[0])
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
 
 

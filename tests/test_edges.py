@@ -8,8 +8,8 @@ import pytest
 import scipy.optimize
 import scipy.stats
 from conftest import DATA
-from jax.scipy.special import gammaln, xlogy
-from problems import clusters, nist
+from jax.scipy.special import xlogy
+from problems import clusters, fits, nist
 
 from ahom_jax import Options, Status, covariance, minimize
 
@@ -101,7 +101,7 @@ def test_valleys_to_infinity_are_left_in_any_units(name):
         weight, *units = 10 ** np.random.default_rng(seed).uniform(-5, 5, len(start) + 1)
         result = minimize(loss, start / units, (problem.x, problem.y, np.array(units), weight))
         right += result.success and problem.has_certified_sum(np.asarray(result.x) * units)
-    assert right >= 196
+    assert right == 200
 
 
 def test_a_pole_of_the_likelihood_is_no_success(dtype):
@@ -185,20 +185,10 @@ def test_a_collapsing_mixture_names_the_parameter_that_ran_off(dtype):
 
 
 def test_no_error_is_made_of_rounding():
-    def fun(p, y):
-        mean, r = jnp.exp(p[0]), 1 / p[1]
-        terms = gammaln(y + r) - gammaln(r) - r * jnp.log1p(mean / r)
-        return -jnp.sum(terms + y * jnp.log(mean / (r + mean)))
-
-    bounds, means = (np.array([-np.inf, 0]), None), []
-    for seed in range(30):
-        y = 1.0 * np.random.default_rng(seed).binomial(10, 0.5, 100)
-        result = minimize(fun, np.array([1, 0.5]), y, bounds=bounds)
-        means.append(result.x[0] == pytest.approx(np.log(y.mean()), rel=1e-3))
-        assert result.x[1] < 1e-4 and (means[-1] or not result.success), seed
-        assert not np.isfinite(covariance(fun, result.x, y, bounds=bounds).stderr[1]), seed
-    # Below 1e-12, f and its gradient are both rounding error, and chance can lead there.
-    assert np.mean(means) >= 0.8
+    for fun, x0, (y,), bounds in map(fits.underdispersed, range(30)):
+        result = minimize(fun, x0, y, bounds=bounds)
+        assert result.x[0] == pytest.approx(np.log(y.mean()), rel=1e-3) and result.x[1] < 1e-4
+        assert not np.isfinite(covariance(fun, result.x, y, bounds=bounds).stderr[1])
 
 
 def test_an_estimate_at_infinity_is_named_and_has_no_finite_error(dtype):

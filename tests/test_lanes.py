@@ -1,12 +1,14 @@
 """Under `vmap`, a CPU solves the lanes in groups."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from ahom_jax import minimize
-from ahom_jax.driver.running import lanes
+from ahom_jax.driver.running import lanes, sealed
 from ahom_jax.driver.running.job import prepare
 
 pytestmark = pytest.mark.slow
@@ -25,7 +27,12 @@ def fit(target):
 @pytest.mark.parametrize("shape", [(3,), (997,), (2, 250)], ids=str)
 def test_every_lane_gets_its_own_inputs_and_outputs(shape):
     function = prepare(squares, np.zeros(3), (MATRIX, np.zeros(6))).solver.function
-    solve = lanes.in_groups(lambda p: {"sum": p[0] + p[1], "shared": 2 * p[0]}, function)
+    program = sealed.Program(
+        run=lambda _, p: {"sum": p[0] + p[1], "shared": 2 * p[0]},
+        x64=lambda _: True,
+        batcher=partial(lanes.in_groups, function),
+    )
+    solve = partial(sealed.call, program)
     for _ in shape:
         solve = jax.vmap(solve, ((None, 0),))
     own = np.arange(np.prod(shape)).reshape(shape)

@@ -21,17 +21,18 @@ def padded(x, fun, size, *args):
     return fun(x[:size], *args) + jnp.sum(x[size:] ** 2)
 
 
-@pytest.fixture(params=[(0, np.float32), (0, np.float64), (600, np.float32)], ids=str)
+@pytest.fixture(params=["0 32 auto", "0 32 given", "0 64 auto", "600 32 auto", "600 32 given"])
 def solve(request):
-    """As given in both precisions, and matrix-free among 600 more variables."""
-    extra, dtype = request.param
+    """In each precision, and matrix-free among 600 more variables."""
+    extra, bits, arithmetic = request.param.split()
+    extra, options = int(extra), Options(arithmetic=arithmetic)
 
     def solve(fun, x0, *args):
         x0, size = np.append(x0, np.zeros(extra)), len(x0)
-        result = minimize(padded, x0, (fun, size, *args))
+        result = minimize(padded, x0, (fun, size, *args), options=options)
         return result._replace(x=np.asarray(result.x[:size], float))
 
-    with jax.enable_x64(dtype == np.float64):
+    with jax.enable_x64(bits == "64"):
         yield solve
 
 
@@ -114,7 +115,7 @@ def evidence(p, t, y, noise, jitter):
     return y @ jax.scipy.linalg.cho_solve((root, True), y) / 2 + jnp.sum(jnp.log(jnp.diag(root)))
 
 
-def test_a_noisy_objective_and_one_that_turns_nan(float32):
+def test_a_noisy_objective_and_one_that_turns_nan(float32, never_widened):
     t = np.linspace(0, 5, 40)
     args = t, np.sin(t) + 0.1 * np.random.default_rng(0).normal(size=40), 1.0, 0.0
     result = minimize(evidence, np.zeros(3), args)
@@ -217,7 +218,7 @@ def test_nist(name):
             assert result.success and problem.digits(result.x * units) >= 7
 
 
-def test_a_valley_whose_fall_shows_only_far_inward_is_followed(float32):
+def test_a_valley_whose_fall_shows_only_far_inward_is_followed(float32, never_widened):
     """Two large exponentials cancel, and noise hides the slope until they are 20 times smaller."""
     t, truth = np.arange(33.0) * 10, np.array([0.4, 2.0, -1.5, 0.013, 0.022])
 

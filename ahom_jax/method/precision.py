@@ -4,7 +4,7 @@ Nothing here depends on the units of f or of any variable. Lengths are in the me
 a distance r in the stiffest direction changes f by about r^2.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +23,8 @@ _LOST_TO_UNDERFLOW = 2**10
 """Near underflow the last ten bits of f count as lost."""
 _NOISIEST = 1e-3
 """The largest share of f that may be noise. It is the usual tolerance of an adaptive integrator."""
+_NOISY = 100
+"""An error of this many times the rounding of f comes from cancellation, or an inner solver."""
 _BEYOND_SLOPES = 4
 """A smooth f cannot change by this many times what the slopes at both ends of a move allow."""
 _MOSTLY_CONSTANT = 10
@@ -108,12 +110,21 @@ def error_shown(value: Array, fall: Array, tangents: Tangents, x_rounding: Array
     return jnp.where((is_contrary | is_jump) & is_slight, error, 0)
 
 
-def is_unsupported(fall: Array, tangents: Tangents, *, beyond: Array) -> Array:
-    """Whether f fell by far more than the slope at either end accounts for, and `beyond` that.
+def is_unsupported(
+    fall: Array, tangents: Tangents, *, expected: Array, is_noisy: Any = False
+) -> Array:
+    """Whether f fell by far more than was `expected`, or than the slope at either end accounts for.
 
-    It is then rounding error, however large. A real cliff shows its slope to a shorter move.
+    It is then rounding error, however large. A real cliff shows its slope to a shorter move. Once f
+    has shown noise, the slope at the far end may be made of that too, and accounts for nothing.
     """
-    return fall > _BEYOND_SLOPES * jnp.maximum(jnp.maximum(tangents.near, tangents.far), beyond)
+    most = jnp.maximum(jnp.maximum(tangents.near, tangents.far), expected)
+    return fall > _BEYOND_SLOPES * jnp.where(is_noisy, abs(tangents.near), most)
+
+
+def is_noisy(problem: Problem, error: Array, value: Array) -> Array:
+    """Whether f has shown an error far above that of rounding its value."""
+    return error > _NOISY * rounding(problem, value)
 
 
 def is_stagnant(problem: Problem, value: Array, *, fall: Array, gain: Array) -> Array:

@@ -95,7 +95,7 @@ def solve(problem: Problem, state: State) -> tuple[State, Verdict]:
         is_crawling = ended & run_off.is_due_a_look(now, search.start, best.iterate, best.record)
         search = _probe(now, search, wanted=ended & attempt.descent.leads & ~is_crawling)
         search = _examine(now, search, attempt, descent_ended=ended, is_crawling=is_crawling)
-        return _round_if_it_is_over(now, search, attempt)
+        return _round_if_it_is_over(problem, search, attempt)
 
     def is_going(search: _Search) -> Array:
         has_budget = search.best.record.gradients_left(problem) > 0
@@ -156,8 +156,9 @@ def _descend_from_the_candidate(
     if search.rounding:
         takes_over |= search.is_rounding & rounding.will_do(start, point, search.rounding.tried)
         tries = jnp.where(search.is_rounding, 0, tries)
-        # What descent failed to gain before, it need not try to gain again.
-        settled = iterate._replace(idle=jnp.int32(1), error=search.best.iterate.error)
+        # Descent has failed to gain more, so it goes on only if a tolerance is no longer met.
+        idle = 1 if problem.has_absolute_tol else problem.curvature.patience
+        settled = iterate._replace(idle=jnp.int32(idle), error=search.best.iterate.error)
         iterate = select(search.is_rounding, settled, iterate)
     work = Work(values=~is_resumed, gradients=~is_resumed, escapes=_counts_as_an_escape(search))
     record = search.best.record.plus(work, stepped=has_escaped).with_row(
@@ -260,12 +261,13 @@ def _round_if_it_is_over(problem: Problem, search: _Search, attempt: _Attempt) -
     if search.rounding is None:
         return search
     best, (tried, was_isolated) = search.best, search.rounding
-    point, is_spent = best.iterate.point, is_out_of_gradients(problem, best)
+    point = best.iterate.point
+    is_spent = is_out_of_gradients(rounding.in_phase(problem, search.rounding), best)
     has_failed = ~point.finite | precision.is_unbounded(problem, search.start, point)
     is_over = is_spent | (~search.candidate.found & (best.ended | has_failed))
     x = rounding.rounded(problem, search.start, point.x, way=tried + 1)
     # The gradient that was kept back is spent even on an exact point, so that the budget runs out.
-    is_needed = x.differs(point.x) | (is_spent & (problem.limits.max_gradients > 1))
+    is_needed = x.differs(point.x) | (is_spent & (best.record.gradients_left(problem) > 0))
     is_due = (tried == 0) & is_over & is_needed & jnp.isfinite(point.value)
     is_due |= search.is_rounding & ~attempt.descent.leads
     return search._replace(

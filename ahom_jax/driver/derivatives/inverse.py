@@ -72,7 +72,18 @@ def _invert(
 
 def _hessian(objective: Objective, dense: Curvature, x: Vector) -> tuple[Point, Array]:
     point, product = objective.linearize(x)
-    return point, dense.mended(dense.form(product, x)[0], objective.differences(point))
+    hessian = dense.form(product, x)[0]
+    mended = dense.mended(hessian, objective.differences(point))
+    return point, _with_slopes_of(hessian, jax.lax.stop_gradient(mended))
+
+
+@jax.custom_jvp
+def _with_slopes_of(hessian: Array, mended: Array) -> Array:
+    """`mended`, with the derivative of the entries that autodiff gave, and NaN for the others."""
+    return mended
+
+
+_with_slopes_of.defjvps(lambda t, _, h, __: t * jnp.where(jnp.isfinite(h), 1, jnp.nan), None)
 
 
 def _modes(objective: Objective, dense: Curvature, x: Vector) -> _Modes:

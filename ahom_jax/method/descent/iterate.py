@@ -19,7 +19,7 @@ class Iterate(NamedTuple):
         held: The variables that an edge of f stopped.
         radius, sigma: The next step's limit and weight. Either is 0 if it is to be derived afresh.
         idle: Steps without progress since the last one with.
-        error: The error in f that those steps showed.
+        error: The error in f that steps have shown since it last fell.
         learnt: What the secant memory keeps from one model to the next, if anything.
         look_at: The count of steps at which to see whether x is running off.
     """

@@ -60,6 +60,7 @@ class Plan(NamedTuple):
     Attributes:
         point, model, step: Where it sets out, the model there, and SARp's step from that.
         source: Where the model's Hessian came from.
+        error: That which earlier steps have shown in f.
         ceiling: Rounding may let f creep up, but not past this.
         leads: Whether this descent holds the lowest point, so that its moves enter the history.
     """
@@ -68,6 +69,7 @@ class Plan(NamedTuple):
     model: Model
     step: sarp.Step
     source: HessianSource
+    error: Array
     ceiling: Array
     leads: Array
 
@@ -246,7 +248,8 @@ def _fall(
     # The gradient may overflow where f is low enough to end the solve.
     has_slope = jnp.isfinite(span) | (there.value < precision.lowest_value(problem))
     is_usable = jnp.isfinite(there.value) & has_slope & (there.value <= plan.ceiling)
-    is_usable &= ~precision.is_unsupported(fall, tangents, beyond=predicted)
+    is_noisy = precision.is_noisy(problem, jnp.maximum(error, plan.error), value)
+    is_usable &= ~precision.is_unsupported(fall, tangents, expected=predicted, is_noisy=is_noisy)
     return jnp.where(is_usable, fall, -jnp.inf), error
 
 

@@ -80,7 +80,7 @@ def take_step(
     ceiling = jnp.where(leads & start.is_x0, start.value, jnp.inf)
     run = run_trials(
         problem,
-        Plan(point, model, step, source=source, ceiling=ceiling, leads=leads),
+        Plan(point, model, step, source=source, error=iterate.error, ceiling=ceiling, leads=leads),
         secant=_primed(problem, here, step),
         radius=jnp.maximum(step.length, radius) if sarp.is_fitted(problem) else step.length,
         budget=_secant_budget(problem, here, leads, source),
@@ -88,7 +88,8 @@ def take_step(
         record=record.plus(solving, stepped=leads & ~stays),
     )
 
-    progressed = _is_progress(problem, point, model, run)
+    has_fallen, has_levelled = _progress(problem, point, model, run)
+    progressed = has_fallen | has_levelled
     restarts = ~progressed & problem.options.fit_sigma
     blocked, probing = _blocked_by_edges(problem, model, step, run, wanted=restarts & ~stays)
     is_idle = ~source.or_guessed(progressed | (~stays & _will_retry(problem, model, step, run)))
@@ -100,7 +101,7 @@ def take_step(
         radius=_next_radius(problem, run, restarts=source.or_guessed(restarts)),
         sigma=jnp.where(stays, iterate.sigma, sigma),
         idle=jnp.where(is_idle, iterate.idle + 1, 0),
-        error=jnp.where(progressed, 0, jnp.maximum(iterate.error, run.error)),
+        error=jnp.where(has_fallen, 0, jnp.maximum(iterate.error, run.error)),
         learnt=run.secant.lasting,
         look_at=iterate.look_at,
     )
@@ -178,8 +179,8 @@ def _will_retry(problem: Problem, model: Model, step: sarp.Step, run: Run) -> Ar
     return ~run.moved & (step.length > problem.eps * model.size)
 
 
-def _is_progress(problem: Problem, before: Point, model: Model, run: Run) -> Array:
-    """Whether f fell measurably or, where it could not, the gradient halved."""
+def _progress(problem: Problem, before: Point, model: Model, run: Run) -> tuple[Array, Array]:
+    """Whether f fell measurably, and whether it could not but the gradient halved."""
     value, fall = before.value, before.value - run.point.value
     error = precision.credible(problem, run.error, value, margin=model.x_rounding(problem))
     rounding = precision.rounding(problem, value)
@@ -190,4 +191,4 @@ def _is_progress(problem: Problem, before: Point, model: Model, run: Run) -> Arr
     is_unmeasurable = model.gain < precision.SPREAD * (error + rounding) + cancellation
     old, new = ((problem.projected_grad(p) * model.unit).norm() for p in (before, run.point))
     has_not_risen = fall > -precision.SPREAD * rounding - error
-    return has_fallen | (is_unmeasurable & (new < old / 2) & has_not_risen)
+    return has_fallen, is_unmeasurable & (new < old / 2) & has_not_risen

@@ -18,6 +18,7 @@ def may_be_stationary(problem: Problem, iterate: Iterate, model: Model) -> Array
     """A loose test, which says whether the lowest eigenvalue is worth searching for."""
     rounding = precision.rounding(problem, iterate.point.value, precision.BARELY)
     error = iterate.error + rounding + model.x_rounding(problem)
+    error += precision.storage_error(problem, iterate.point)
     is_near = (model.net_gain <= precision.SPREAD * error) & problem.default_tol
     if problem.has_absolute_tol:
         is_near |= problem.meets_gradient_tol(iterate.point)

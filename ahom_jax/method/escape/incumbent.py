@@ -14,8 +14,6 @@ from ahom_jax.method.escape.cone import Lowest
 from ahom_jax.method.escape.probe import Cubic
 from ahom_jax.method.problem import Problem, Start
 
-_NOISY = 100
-"""An error of this many times the rounding of f comes from cancellation, or an inner solver."""
 _AS_FLAT = 10
 """Eigenvalues within this factor of the smallest belong to the flat subspace."""
 
@@ -39,8 +37,7 @@ class Incumbent(NamedTuple):
         return spectrum.values <= _AS_FLAT * spectrum.sizes[0]
 
     def is_noisy(self, problem: Problem) -> Array:
-        """Whether f has shown an error far above that of rounding its value."""
-        return self.error > _NOISY * precision.rounding(problem, self.point.value)
+        return precision.is_noisy(problem, self.error, self.point.value)
 
     def flat_part(self, problem: Problem) -> Array:
         """The coordinates of x in the flat subspace, and in any mode that is on a tail."""

@@ -290,7 +290,7 @@ def chosen_ray(at: Context) -> Ray:
     problem, x, error = at.problem, at.incumbent.point.x, at.incumbent.error
     proposals = {number: propose(at) for number, propose in _RAYS.items()}
     direction, coordinates = _chosen_direction(at, proposals)
-    direction = direction - direction.where(_leads_into_noise(at, direction))
+    direction, farthest = _limited_on_tails(at, direction)
 
     largest, size = direction.largest(), x.where(direction).largest()
     of_x = jnp.where(size > 0, size, 1) / largest
@@ -309,8 +309,8 @@ def chosen_ray(at: Context) -> Ray:
     return Ray(
         base=select(at.index == schedule.SHRUNK, x.zeros(), _base(at)),
         direction=direction,
-        first=span.first.astype(error.dtype),
-        last=jnp.where(exists, span.last, 0).astype(error.dtype),
+        first=jnp.minimum(span.first, farthest).astype(error.dtype),
+        last=jnp.where(exists, jnp.minimum(span.last, farthest), 0).astype(error.dtype),
         rise=span.rise,
         seeks_rise=schedule.is_kick(at.index),
         least_slope=least_slope,
@@ -318,13 +318,18 @@ def chosen_ray(at: Context) -> Ray:
     )
 
 
-def _leads_into_noise(at: Context, direction: Vector) -> Vector:
-    """The entries that go farther out along a tail which has already sunk into noise. Nothing is
-    left to gain there, and the noise can grow until f and its slopes are both made of it."""
-    is_searching = at.incumbent.is_noisy(at.problem) & (at.index > schedule.SHRUNK)
-    is_searching &= at.index != schedule.OUTWARD
-    outward = (direction * at.incumbent.point.x).map(lambda product: is_searching & (product > 0))
-    return outward.map(jnp.logical_and, at.incumbent.on_a_tail(at.problem, at.start))
+def _limited_on_tails(at: Context, direction: Vector) -> tuple[Vector, Array]:
+    """The direction, and the largest multiple of it to try.
+
+    Far out on a tail, f and its slopes can both be made of rounding error or overflow. So a ray may
+    only treble a variable that is on one, and once noise has shown it may not go outward at all.
+    """
+    x, is_noisy = at.incumbent.point.x, at.incumbent.is_noisy(at.problem)
+    is_a_search = (at.index > schedule.SHRUNK) & ~schedule.only_measures(at.index)
+    outward = direction.where((direction * x).map(lambda product: is_a_search & (product > 0)))
+    outward = outward.where(at.incumbent.on_a_tail(at.problem, at.start))
+    farthest = jnp.where(is_noisy, jnp.inf, 2 / (outward / x).where(outward).largest())
+    return select(is_noisy, direction - outward, direction), farthest
 
 
 def _base(at: Context) -> Vector:

@@ -93,7 +93,7 @@ def scan(
             ray.rise + precision.SPREAD * error + x_rounding * model.spectrum.sizes[-1]
         )
         is_too_far = jnp.where(last.fell, is_past_bottom, has_risen)
-        is_false = precision.is_unsupported(value - trial.value, tangents, beyond=error)
+        is_false = precision.is_unsupported(value - trial.value, tangents, expected=error)
         is_too_far |= is_false & ~ray.is_jump
         is_near = jnp.isfinite(change) & jnp.isfinite(tangents.far) & ~is_too_far
         return Scan(

@@ -6,14 +6,13 @@ from jax import Array
 
 from ahom_jax.core.control import select
 from ahom_jax.core.vector import Vector
+from ahom_jax.method import precision
 from ahom_jax.method.escape import schedule
 from ahom_jax.method.escape.examine import Findings
 from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.problem import Problem, Start
 from ahom_jax.method.verdict.orders import DWARFS, Evidence
 
-_RESOLVED = 4
-"""An eigenvalue within this factor of the noise has hardly a digit right."""
 _AS_FAR = 4
 """Variables within this factor of the one that went farthest share the blame for an overflow."""
 
@@ -39,7 +38,7 @@ def hidden_direction(problem: Problem, incumbent: Incumbent, *, wanted: Array) -
     spectrum = incumbent.model.spectrum
     if problem.eps < jnp.finfo(jnp.float32).eps:
         return incumbent.point.x.zeros()
-    is_hidden = wanted & (spectrum.values <= _RESOLVED * spectrum.noise)
+    is_hidden = wanted & (spectrum.values <= precision.SPREAD * spectrum.noise)
     # Unequal weights keep two such modes from cancelling in a variable.
     weights = np.linspace(1, 2, len(is_hidden), dtype=spectrum.values.dtype)
     return spectrum.vectors.combine(jnp.where(is_hidden, weights, 0))

@@ -4,6 +4,7 @@ from ahom_jax.adapters.migration import migrate
 from ahom_jax.adapters.minibatch import minibatch
 from ahom_jax.adapters.optax import ahom
 from ahom_jax.adapters.scipy import scipy_method
+from ahom_jax.constraint import Constraint
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Result, Status
 from ahom_jax.solve import certify, minimize
@@ -11,6 +12,7 @@ from ahom_jax.uncertainty import Covariance, covariance
 
 __all__ = [
     "Certificate",
+    "Constraint",
     "Covariance",
     "Options",
     "Result",

@@ -1,24 +1,13 @@
 """What a solve returns."""
 
-import enum
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-
-class Status(enum.IntEnum):
-    """Why the solver stopped. Only `CONVERGED` is a success."""
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    UNBOUNDED = 2
-    NONFINITE = 3
-    PRECISION_LIMIT = 4
-    UNCERTIFIED = 5
-    RUNNING = 6
-    INVALID = 7
+from ahom_jax.messages import explain
+from ahom_jax.status import Status as Status
 
 
 class Counts(NamedTuple):
@@ -124,12 +113,16 @@ class Clues(NamedTuple):
         run_off: Shaped like x, the way in which f only levels off toward infinity, or zero.
         hidden: Likewise, a direction that float32 could not resolve, or zero.
         array, row: The name, in bytes, of the data that holds NaN, and its first such row.
+        violated: Shaped like the multipliers, each row's violation over its scale.
+        is_dependent: Whether the active constraints and bounds are.
     """
 
     run_off: Any = None
     hidden: Any = None
     array: Any = None
     row: Any = None
+    violated: Any = None
+    is_dependent: Any = None
 
 
 class _Fields(NamedTuple):
@@ -145,8 +138,67 @@ class _Fields(NamedTuple):
     history: History | None
 
 
+class _ConstrainedFields(NamedTuple):
+    x: Any
+    fun: Array
+    grad: Any
+    aux: Any
+    success: Array
+    status: Array
+    steps: Array
+    counts: Counts
+    certificate: Certificate
+    history: History | None
+    multipliers: Any
+    violation: Array
+
+
+class _Explained:
+    """A named tuple of results that has a message."""
+
+    clues = Clues()
+    """They travel as leaves of the pytree, but are no entry of the tuple, whose length is fixed."""
+
+    def with_clues(self: Any, clues: Clues) -> Any:
+        result = self._make(self)
+        result.clues = clues
+        return result
+
+    def _replace(self: Any, **changes: Any) -> Any:
+        return type(self)(**(self._asdict() | changes)).with_clues(self.clues)
+
+    def tree_flatten_with_keys(self: Any) -> tuple[list[tuple[Any, Any]], None]:
+        names = *self._fields, "clues"
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls: Any, _: None, children: Any) -> Any:
+        *fields, clues = children
+        return cls(*fields).with_clues(clues)
+
+    @property
+    def message(self: Any) -> str:
+        """What happened and what to try. For use outside `jit`."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("Result.message is text: read it outside jit, or use Result.status.")
+        if np.ndim(self.status):
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            return ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
+        return explain(self)
+
+    def __repr__(self: Any) -> str:
+        if not _is_single(self.status):
+            return _fields(self)
+        counts = ", ".join(f"{name} {n}" for name, n in self.counts._asdict().items())
+        return (
+            f"{Status(int(self.status)).name}: {self.message}\n"
+            f"  f = {self.fun:.10g} after {self.steps} steps ({counts})\n"
+            f"  {self.certificate}"
+        )
+
+
 @jax.tree_util.register_pytree_with_keys_class
-class Result(_Fields):
+class Result(_Explained, _Fields):
     """The outcome of `minimize`, a pytree.
 
     Attributes:
@@ -160,188 +212,18 @@ class Result(_Fields):
         history: A `History` if one was asked for, else `None`.
     """
 
-    clues = Clues()
-    """They travel as leaves of the pytree, but are no entry of the tuple, whose length is fixed."""
 
-    def with_clues(self, clues: Clues) -> Self:
-        result = self._make(self)
-        result.clues = clues
-        return result
+@jax.tree_util.register_pytree_with_keys_class
+class ConstrainedResult(_Explained, _ConstrainedFields):
+    """The outcome of `minimize` with constraints: the fields of a `Result`, and two more.
 
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
-        return super()._replace(**changes).with_clues(self.clues)
+    `grad` is the gradient of f, and the certificate is that of the constrained problem.
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        names = *self._fields, "clues"
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> Self:
-        *fields, clues = children
-        return cls(*fields).with_clues(clues)
-
-    @property
-    def message(self) -> str:
-        """What happened and what to try. For use outside `jit`."""
-        if isinstance(self.status, jax.core.Tracer):
-            raise TypeError("Result.message is text: read it outside jit, or use Result.status.")
-        if np.ndim(self.status):
-            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-            return ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
-        return _explain(self)
-
-    def __repr__(self) -> str:
-        if not _is_single(self.status):
-            return _fields(self)
-        counts = ", ".join(f"{name} {n}" for name, n in self.counts._asdict().items())
-        return (
-            f"{Status(int(self.status)).name}: {self.message}\n"
-            f"  f = {self.fun:.10g} after {self.steps} steps ({counts})\n"
-            f"  {self.certificate}"
-        )
-
-
-def _explain(result: Result) -> str:
-    status, certificate = Status(int(result.status)), result.certificate
-    if status == Status.CONVERGED:
-        return _explain_success(certificate) + _explain_run_off(result) + _explain_hidden(result)
-    if status == Status.NONFINITE:
-        return _explain_nonfinite(result)
-    if status == Status.UNBOUNDED:
-        return (
-            f"f fell without limit as {leading_entries(result.x)} ran off. Check its sign, or add "
-            "a regulariser or bounds."
-        )
-    if status != Status.PRECISION_LIMIT:
-        return _MESSAGES[status]
-    if run_off := _explain_run_off(result):
-        return "No step lowers f by more than its rounding error." + run_off
-    measure = ("gradient", "negative curvature", "cubic term")[min(int(certificate.order), 2)]
-    wider = ', or pass Options(arithmetic="float64")' if result.fun.dtype == np.float32 else ""
-    return (
-        f"No step lowers f any further, yet its {measure}, mostly in "
-        f"{leading_entries(certificate.direction)}, fails the test. A kink, a pole or the edge "
-        f"of the region where f is finite is in the way, or the test asks for more than rounding "
-        f"allows: smooth or bound the function, or loosen any tol that you passed{wider}."
-    )
-
-
-_MESSAGES = {
-    Status.MAX_STEPS: (
-        "The budget ran out. Raise max_steps or max_gradients, or continue from this x."
-    ),
-    Status.UNCERTIFIED: (
-        "The gradient is small, but the search for the lowest eigenvalue did not converge. "
-        "Raise Options.max_products, loosen the second tolerance, or use dense curvature."
-    ),
-    Status.RUNNING: "The solver has not finished.",
-    Status.INVALID: "A lower bound exceeds its upper bound or is NaN, so f was not evaluated.",
-}
-
-
-def _explain_success(certificate: Certificate) -> str:
-    estimate = "" if certificate.exact else _ESTIMATED
-    if certificate.order == 3:
-        return "Found a third-order critical point." + estimate
-    if np.isnan(certificate.third_order):
-        return (
-            "Found a second-order critical point. The third derivative is NaN here or JAX cannot "
-            "derive it, so order 3 is not verified. Usual causes are x**2.0 in place of x**2, and "
-            "ODE solvers." + estimate
-        )
-    return (
-        "Found a second-order critical point that fails the third-order test and may be a "
-        "saddle. The default Options() would go on from here."
-    )
-
-
-def _explain_run_off(result: Result) -> str:
-    certificate = result.certificate
-    way = certificate.direction if certificate.order == 3 else result.clues.run_off
-    if not any(np.any(size) for _, size in _sizes(way)):
-        return ""
-    return (
-        f" But f only levels off as {leading_entries(way)} run to infinity, so "
-        "those values are no estimates. Add a penalty or bounds, or drop them from the model."
-    )
-
-
-def _explain_hidden(result: Result) -> str:
-    if not any(np.any(size) for _, size in _sizes(result.clues.hidden)):
-        return ""
-    return (
-        f" This solve ran in float32, whose precision hides whether f still falls along "
-        f"{leading_entries(result.clues.hidden)}. Unless those are redundant, they may be far from "
-        'the answer: pass Options(arithmetic="float64").'
-    )
-
-
-_ESTIMATED = (
-    " The higher orders are estimates: they rest on samples, on differences of gradients, or on "
-    "a search of the feasible directions at a bound."
-)
-
-
-def _explain_nonfinite(result: Result) -> str:
-    def broken(tree: Any) -> str | None:
-        flags = jax.tree.map(lambda leaf: ~np.isfinite(leaf) if _is_number(leaf) else False, tree)
-        return leading_entries(flags) if any(map(np.any, jax.tree.leaves(flags))) else None
-
-    if entry := broken(result.x):
-        return f"{entry} is NaN or infinite. Check x0."
-    if np.any(result.clues.array):
-        name = np.asarray(result.clues.array).tobytes().rstrip(b"\0").decode(errors="ignore")
-        return (
-            f"f or its gradient is not finite at the start, and {name} holds NaN, first in row "
-            f"{result.clues.row}. Drop those rows, or mask them before any arithmetic: with "
-            "y = jnp.where(seen, y, 0), sum jnp.where(seen, residual, 0) ** 2. jnp.nansum hides a "
-            "NaN from f, but not from its gradient."
-        )
-    if not np.isfinite(result.fun):
-        return "f is NaN or infinite at the start. Check x0 and the data."
-    entry = broken(result.grad)
-    if result.steps and not entry and result.certificate.order == 0:
-        return (
-            f"f was still falling, mostly in {leading_entries(result.certificate.direction)}, when "
-            "its Hessian overflowed or became NaN. That parameter may have run off to an edge of "
-            "the model, as a collapsing variance does: bound it, or add a penalty."
-        )
-    return (
-        f"f is finite here but its {f'gradient in {entry}' if entry else 'Hessian'} is NaN or "
-        "overflows. Usual causes are norm, sqrt or a fractional power at zero: rewrite that term, "
-        "or start elsewhere."
-    )
-
-
-def entry_name(path: Any, shape: tuple[int, ...], index: int) -> str:
-    """An entry of a leaf of x, as the user would index it."""
-    indices = ", ".join(map(str, np.unravel_index(index, shape))) if shape else ""
-    return f"x{jax.tree_util.keystr(path)}" + (f"[{indices}]" if shape else "")
-
-
-def _sizes(tree: Any) -> list[tuple[Any, np.ndarray]]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return [(path, np.abs(np.asarray(leaf) * 1.0)) for path, leaf in leaves if _is_number(leaf)]
-
-
-def leading_entries(tree: Any, most: int = 5) -> str:
-    """The names of the entries that are within a hundredfold of the largest in size."""
-    leaves = _sizes(tree)
-    least = max(np.max(sizes, initial=0) for _, sizes in leaves) / 100
-    found = [
-        (-sizes.flat[index], entry_name(path, sizes.shape, int(index)))
-        for path, sizes in leaves
-        for index in np.argsort(-sizes, axis=None, kind="stable")[: most + 1]
-        if not sizes.flat[index] < least
-    ]
-    return ", ".join(name for _, name in sorted(found)[:most]) + " and more" * (len(found) > most)
-
-
-def _is_number(leaf: Any) -> bool:
-    return (
-        isinstance(getattr(leaf, "dtype", np.dtype(bool)), np.dtype)
-        and np.asarray(leaf).dtype.kind != "u"
-    )
+    Attributes:
+        multipliers: Shaped like the constraint's values, or a list for a list of constraints. The
+            Lagrangian is f + multipliers . c, so each is minus the slope of f in its limit.
+        violation: The largest distance of any constraint from its limits, in its own units.
+    """
 
 
 def _is_single(value: Any) -> bool:

@@ -1,18 +1,19 @@
 """`minimize` and `certify`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from jax import Array
 
-from ahom_jax.driver.derivatives.implicit import differentiable
+from ahom_jax.constraint import Constraint
+from ahom_jax.driver.derivatives import implicit, optimality
 from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS, examining
 from ahom_jax.driver.jax_modes import transformed
 from ahom_jax.driver.running.job import prepare
 from ahom_jax.driver.running.meshes import on_auto_axes
 from ahom_jax.driver.running.results import as_trees, with_clues
 from ahom_jax.options import Options
-from ahom_jax.result import Certificate, Result
+from ahom_jax.result import Certificate
 
 
 def minimize(
@@ -29,7 +30,8 @@ def minimize(
     progress: bool = False,
     bounds: tuple[Any, Any] | None = None,
     max_gradients: int | None = None,
-) -> Result:
+    constraints: Constraint | Sequence[Constraint] | None = None,
+) -> Any:
     """Minimise `fun(x, *args)` from `x0`, to a third-order critical point.
 
     Works plainly and under `jit`, `vmap`, `grad` and `jvp`. It solves the function as it is at
@@ -52,9 +54,11 @@ def minimize(
             evaluated outside them. Equal bounds freeze a parameter.
         max_gradients: A budget that can end the solve within a step, with no certificate. A
             matrix-free search for the lowest eigenvalue spends it too, at one for each product.
+        constraints: A `Constraint` or a list of them. The start need not meet them.
 
     Returns:
-        A `Result`. Numerical failures are statuses and never raise.
+        A `Result`, which with constraints also has `multipliers` and `violation`. Numerical
+        failures are statuses and never raise.
 
     Example:
         >>> import ahom_jax
@@ -67,7 +71,7 @@ def minimize(
         Points of Nonconvex Optimization", arXiv:2008.04191.
     """
 
-    def solve(x0: Any, rest: tuple[Any, Any]) -> Result:
+    def solve(x0: Any, rest: tuple[Any, Any, Any]) -> Any:
         job = prepare(
             fun,
             x0,
@@ -76,6 +80,7 @@ def minimize(
             options=options,
             key=key,
             bounds=rest[1],
+            constraints=rest[2],
             has_aux=has_aux,
             max_steps=max_steps,
             max_gradients=max_gradients,
@@ -83,10 +88,12 @@ def minimize(
             progress=progress,
         )
         outcome = job.run()
-        result = differentiable(job, outcome) if transformed(job.inputs) else outcome.result
-        return with_clues(job, result)
+        if not transformed(job.inputs):
+            return with_clues(job, outcome.result)
+        rules = optimality if job.inputs.row_limits else implicit
+        return with_clues(job, rules.differentiable(job, outcome))
 
-    return on_auto_axes(solve, x0, (args, bounds))
+    return on_auto_axes(solve, x0, (args, bounds, constraints))
 
 
 def certify(
@@ -98,6 +105,7 @@ def certify(
     options: Options = Options(),
     key: Array | None = None,
     bounds: tuple[Any, Any] | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
 ) -> Certificate:
     """Say whether `x` is first-, second- or third-order critical, and if not, which way is down.
 
@@ -111,7 +119,7 @@ def certify(
         (2, -1.0)
     """
 
-    def judge(x: Any, rest: tuple[Any, Any]) -> Certificate:
+    def judge(x: Any, rest: tuple[Any, Any, Any]) -> Certificate:
         job = prepare(
             fun,
             x,
@@ -120,8 +128,9 @@ def certify(
             options=examining(options),
             key=key,
             bounds=rest[1],
+            constraints=rest[2],
             stored=True,
         )
         return as_trees(job, job.run().result).certificate
 
-    return on_auto_axes(judge, x, (args, bounds))
+    return on_auto_axes(judge, x, (args, bounds, constraints))

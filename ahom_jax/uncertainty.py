@@ -1,6 +1,6 @@
 """`covariance`: the errors of fitted parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from ahom_jax.constraint import Constraint
 from ahom_jax.driver.derivatives.inverse import inverse_hessian
 from ahom_jax.driver.inputs.layout import Tree
 from ahom_jax.driver.running.job import prepare
 from ahom_jax.driver.running.meshes import on_auto_axes
+from ahom_jax.messages import entry_name
 from ahom_jax.options import Options
-from ahom_jax.result import entry_name
 
 _MOST = 5000
 """Parameters. The matrix then takes 190 MiB, and several are held."""
@@ -58,11 +59,12 @@ class Covariance:
         lines += [f"... and {len(rows) - _ROWS} more"] * (len(rows) > _ROWS)
         if all(np.isnan(error) for _, _, error in rows):
             note = (
-                "No errors: the Hessian is indefinite or not finite here, or no parameter is free."
+                "No errors: the Hessian is indefinite or not finite here, no parameter is free, or "
+                "a constraint is violated."
             )
             return "\n".join([*lines, note])
         infinite = "Beyond float32's precision" if self.in_float32 else "Not identified"
-        for title, test in ("On a bound", np.isnan), (infinite, np.isinf):
+        for title, test in (infinite, np.isinf), ("On a bound", np.isnan):
             names = [name for name, _, error in rows if test(error)]
             lines += [f"{title}: {', '.join(names[:_ROWS])}"] * bool(names)
         if self.in_float32 and any(np.isinf(error) for _, _, error in rows):
@@ -76,6 +78,7 @@ def covariance(
     args: Any = (),
     *,
     bounds: tuple[Any, Any] | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     arithmetic: Literal["auto", "given", "float64"] = "auto",
 ) -> Covariance:
     """The inverse Hessian of a negative log-likelihood at its minimiser `x`, and standard errors.
@@ -83,7 +86,7 @@ def covariance(
     For a sum of m squares with n parameters, multiply the matrix by 2 f / (m - n).
 
     Args:
-        fun, args, bounds: As for `minimize`.
+        fun, args, bounds, constraints: As for `minimize`. Errors are within the active ones.
         x: The fitted parameters, at most 5,000.
         arithmetic: As in `Options`, but "auto" widens a function of any cost.
 
@@ -101,12 +104,20 @@ def covariance(
             "Pass the ones of interest as x and the rest in args, which treats the rest as known."
         )
 
-    def invert(x: Any, rest: tuple[Any, Any]) -> Covariance:
+    def invert(x: Any, rest: tuple[Any, Any, Any]) -> Covariance:
         options = Options(curvature="dense", arithmetic=arithmetic)
-        job = prepare(fun, x, rest[0], options=options, bounds=rest[1], widens_any_size=True)
+        job = prepare(
+            fun,
+            x,
+            rest[0],
+            options=options,
+            bounds=rest[1],
+            constraints=rest[2],
+            widens_any_size=True,
+        )
         rounded, parts = job.solver.given.layout.round, job.inputs.parts
         matrix, errors, in_float32 = inverse_hessian(job, parts)
         stderr = job.tree.join_tangent(rounded(errors), job.fixed)
         return Covariance(matrix, stderr, job.tree.join(rounded(parts), job.fixed), in_float32)
 
-    return on_auto_axes(invert, x, (args, bounds))
+    return on_auto_axes(invert, x, (args, bounds, constraints))

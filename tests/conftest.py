@@ -23,7 +23,7 @@ import pytest
 
 from ahom_jax import Options
 from ahom_jax.cli.libsvm import read_libsvm
-from ahom_jax.driver.running import program, strategy
+from ahom_jax.driver.running import cache, strategy
 from ahom_jax.driver.tracing import arithmetic
 
 jax.config.update("jax_enable_x64", True)
@@ -44,9 +44,9 @@ def options(request, monkeypatch):
 def never_widened(monkeypatch):
     """No function counts as cheap, so float32 is the arithmetic too, as it is on large problems."""
     monkeypatch.setattr(arithmetic, "_CHEAP", 0)
-    program._cached.cache_clear()
+    cache._cached.cache_clear()
     yield
-    program._cached.cache_clear()
+    cache._cached.cache_clear()
 
 
 @pytest.fixture(

@@ -12,10 +12,11 @@ LAYERS = [
     {"cli"},
     {"solve", "uncertainty", "adapters"},
     {"driver"},
+    {"constraints"},
     {"method", "stochastic"},
     {"curvature"},
     {"core"},
-    {"options", "result", "problems"},
+    {"options", "constraint", "result", "messages", "status", "problems"},
 ]
 
 

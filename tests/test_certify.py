@@ -44,9 +44,9 @@ def test_nan_derivatives_lower_the_order():
         return jnp.abs(x) ** power
 
     orders = [int(certify(fun, 0.0, p).order) for p in (np.nan, 0.5, 1.5, 2.0)]
-    assert orders == [0, 0, 1, 2]
+    assert orders == [0, 0, 2, 2]  # differences stand in for an infinite Hessian, but not for T
     result = minimize(fun, 0.0, 1.5)
-    assert result.status == Status.NONFINITE and "Hessian" in result.message
+    assert result.success and result.x == 0 and not result.certificate.exact
 
 
 def test_measures_match_the_full_tensor_at_a_zero_network():

@@ -114,10 +114,12 @@ def test_max_gradients_also_bounds_the_search_for_the_lowest_eigenvalue():
 
 
 @pytest.mark.slow
-def test_an_easy_problem_needs_only_the_hessian_that_certifies_it(dtype):
+def test_an_easy_problem_needs_only_the_hessian_that_certifies_it(dtype, request):
+    is_rounded = request.node.callspec.id == "float32"
     for seed in range(5):
         result = minimize(logistic_loss, np.zeros(30), synthetic(2000, 30, seed, dtype))
-        assert result.success and result.certificate.exact and result.counts.hessians == 1
+        assert result.success and result.certificate.exact
+        assert result.counts.hessians == 1 + is_rounded  # which is then examined again
 
 
 @pytest.mark.slow

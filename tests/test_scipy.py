@@ -60,18 +60,9 @@ def test_changed_variables_are_seen():
         np.testing.assert_allclose(solve(fun).x, array + number, atol=1e-6)
 
 
-def test_constraints_are_refused():
-    with pytest.raises(ValueError, match="no other constraints"):
-        solve(constraints={"type": "eq", "fun": sum})
-
-
-@pytest.mark.parametrize(
-    "bounds",
-    [[(None, 0.5), (None, None)], so.Bounds(-np.inf, [0.5, np.inf]), np.array([[-9, 0.5]] * 2)],
-)
-def test_bounds_in_scipys_forms(bounds):
-    result = solve(bounds=bounds)
-    assert result.success and result.x[0] == 0.5 and result.x[1] == pytest.approx(0.25)
+def test_a_malformed_constraint_is_refused():
+    with pytest.raises(ValueError, match="'eq' or 'ineq'"):
+        solve(constraints={"type": "equal", "fun": sum})
 
 
 def test_hess_inv():

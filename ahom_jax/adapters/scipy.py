@@ -8,13 +8,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
+from ahom_jax.constraint import Constraint
 from ahom_jax.driver.derivatives.inverse import inverse_hessian
 from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS
 from ahom_jax.driver.running.job import Job, prepare
 from ahom_jax.driver.running.results import as_trees, with_clues
 from ahom_jax.options import Options
-from ahom_jax.result import Result, Status
+from ahom_jax.result import ConstrainedResult, Result, Status
 
 _STOPPED_BY_CALLBACK = 99  # SciPy's own status for this
 
@@ -45,15 +47,11 @@ def scipy_method(
 
     Returns:
         An `OptimizeResult` whose `status` is a `Status`, with a `certificate` added. Where the
-        curvature is dense, `hess_inv` is the matrix of `ahom_jax.covariance`.
+        curvature is dense, `hess_inv` is the matrix of `ahom_jax.covariance`. With
+        constraints it also has `maxcv`, and `multipliers` as in `ahom_jax.minimize`.
     """
     from scipy.optimize import OptimizeResult, OptimizeWarning
 
-    if constraints:
-        raise ValueError(
-            "AHOM supports bounds but no other constraints. Reparameterise, or use a method "
-            "such as 'SLSQP' or 'trust-constr'."
-        )
     box = _box(bounds, np.size(x0))
     if unknown:
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
@@ -70,6 +68,7 @@ def scipy_method(
         options=options,
         key=key,
         bounds=box,
+        constraints=_constraints(constraints) or None,
         max_steps=DEFAULT_MAX_STEPS if maxiter is None else maxiter,
         has_aux=has_aux,
     )
@@ -93,7 +92,58 @@ def scipy_method(
         message="`callback` raised `StopIteration`." if stopped else result.message,
         certificate=jax.device_get(result.certificate),
         **_inverse_hessian(job, result),
+        **_constraint_fields(result),
     )
+
+
+def _constraints(given: Any) -> list[Constraint]:
+    """From SciPy's dictionaries, `LinearConstraint` and `NonlinearConstraint`, alone or listed."""
+    several = given if isinstance(given, list | tuple) else [given]
+    return [] if given is None else list(map(_constraint, several))
+
+
+def _constraint(given: Any) -> Constraint:
+    """SciPy does not pass the objective's `args` to a constraint."""
+    from jax.experimental.sparse import BCOO
+    from scipy import optimize, sparse
+
+    if isinstance(given, dict):
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq") or "fun" not in given:
+            raise ValueError(
+                "A constraint's dictionary needs a 'fun', and a 'type' of 'eq' or 'ineq'."
+            )
+        own = Partial(_with_own_args, given["fun"], tuple(given.get("args", ())))
+        return Constraint(own, 0.0, 0.0 if kind == "eq" else np.inf)
+    if not isinstance(given, optimize.LinearConstraint | optimize.NonlinearConstraint):
+        raise TypeError(
+            "A constraint must be a dictionary, a LinearConstraint or a NonlinearConstraint, not "
+            f"{type(given).__name__}."
+        )
+    if np.any(given.keep_feasible):
+        warnings.warn("AHOM keeps only bounds feasible.", optimize.OptimizeWarning, 6)
+    if isinstance(given, optimize.NonlinearConstraint):
+        return Constraint(Partial(_with_own_args, given.fun, ()), given.lb, given.ub)
+    matrix = (
+        BCOO.from_scipy_sparse(given.A.astype(float))
+        if sparse.issparse(given.A)
+        else np.asarray(given.A, float)
+    )
+    return Constraint(Partial(_with_own_args, _times, (matrix,)), given.lb, given.ub)
+
+
+def _with_own_args(fun: Callable[..., Any], args: tuple[Any, ...], x: Any, *_: Any) -> Any:
+    return jax.numpy.ravel(jax.numpy.asarray(fun(x, *args)))
+
+
+def _times(x: Any, matrix: Any) -> Any:
+    return matrix @ x
+
+
+def _constraint_fields(result: Any) -> dict[str, Any]:
+    if not isinstance(result, ConstrainedResult):
+        return {}
+    return {"maxcv": float(result.violation), "multipliers": jax.device_get(result.multipliers)}
 
 
 def _box(bounds: Any, size: int) -> tuple[Any, Any] | None:

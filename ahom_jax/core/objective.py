@@ -20,6 +20,8 @@ Mode = Literal["mixed", "reverse", "forward"]
 
 REFUSALS = (TypeError, ValueError, NotImplementedError, RuntimeError)
 """What JAX and its libraries raise when they cannot differentiate something."""
+_CANCELS = 4
+"""Changes in the gradient on two sides that cancel to this degree show no derivative."""
 _FORWARD_BATCH = 32
 """Tangents pushed at once for a forward-mode gradient, which bounds its memory."""
 
@@ -172,15 +174,20 @@ class Objective:
             move = v.over(length)
             centre = self.region.centred(x, move)
 
-            def add_side(k: Array, total: tuple[Vector, Array]) -> tuple[Vector, Array]:
+            def add_side(k: Array, total: tuple[Vector, Array, Array]) -> Any:
                 side = (1 - 2 * k).astype(x.dtype)
                 end = _apart(self._gradient, self.region.clip(centre + move * side))[0]
                 change = (end - point.grad) * side
-                is_usable = jnp.isfinite(change.largest())
-                return select(is_usable, (total[0] + change, total[1] + 1), total)
+                size = change.largest()
+                added = total[0] + change, total[1] + 1, total[2] + size
+                return select(jnp.isfinite(size), added, total)
 
-            none = x.zeros(), jnp.zeros((), x.dtype)
-            change, sides = repeat(jnp.where(wanted, 2, 0), add_side, none)
+            zero = jnp.zeros((), x.dtype)
+            change, sides, sizes = repeat(
+                jnp.where(wanted, 2, 0), add_side, (x.zeros(), zero, zero)
+            )
+            if self.exact:  # autodiff may have overflowed on a spike, which the step jumps over
+                sides = jnp.where(sizes > _CANCELS * change.largest(), jnp.nan, sides)
             return change * (length / sides)
 
         return product

@@ -170,7 +170,7 @@ def _stage(now: _Progress, search: Search, *, number: Array, eps: float) -> _Sta
     relative = SUM_ULPS * eps
     if search.lenient:  # along a symmetry the curvature goes as the gradient, which is not quite 0
         relative = max(relative, eps ** (2 / 3), _FINEST)
-    floor = jnp.where(norm > 0, relative * norm, eps**2)
+    floor = jnp.where(norm > 0, (relative + SUM_ULPS * search.x_eps) * norm, eps**2)
     slack = search.unit.map(lambda u: jnp.maximum(floor, search.slack * u * u))
     is_flat = jnp.abs(lowest) <= _NEAR_ZERO * slack.largest()
     is_late, is_free = number >= _SOLVES - 2, number > _GRADIENT

@@ -16,6 +16,8 @@ from ahom_jax.core.control import select
 from ahom_jax.core.objective import Bilinear, Operator, Point
 from ahom_jax.core.vector import Vector
 
+_STRONG = 10
+"""Negative curvature within this factor of the Hessian's norm is strong."""
 SUM_ULPS = 8
 """The error of a sum of products, in units of that of one."""
 
@@ -73,6 +75,11 @@ class Spectrum(NamedTuple):
         return self.values[0] >= -self.noise
 
     @property
+    def is_strongly_concave(self) -> Array:
+        """Whether it has negative curvature that no rounding error could explain."""
+        return self.values[0] < -self.scale / _STRONG
+
+    @property
     def definite(self) -> Array:
         return self.values[0] > self.noise
 
@@ -103,6 +110,7 @@ class Search(NamedTuple):
         seed: For its random vectors.
         budget: The products that its linear solves may take in all.
         polish: Those for each solve that only sharpens a positive eigenvalue.
+        x_eps: Rounding x by this share can bend a symmetry by about as much of the Hessian's norm.
     """
 
     third: Bilinear
@@ -113,6 +121,7 @@ class Search(NamedTuple):
     seed: Array
     budget: Array
     polish: Array
+    x_eps: Any = 0.0
 
 
 class Curvature(Protocol):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.objective import Point
+from ahom_jax.curvature.interface import Spectrum
 from ahom_jax.method.problem import Problem, Start
 
 ULPS = 4
@@ -60,15 +61,18 @@ def rounding(problem: Problem, value: Array, power: float = 1) -> Array:
     return ULPS * problem.eps**power * abs(value) + underflow
 
 
-def storage_error(problem: Problem, point: Point) -> Array | float:
-    """The most that a convex f can have lost when x was rounded to float32, by its tangent.
+def storage_eps(problem: Problem) -> Array | float:
+    """The relative error that is excused in a stored x. Half precision is excused no more than
+    float32, or training in it would stop with gains still to be had."""
+    return 0.0 if problem.storage is None else jnp.where(problem.is_stored, _FLOAT32_EPS, 0)
 
-    Half precision is excused no more, or training in it would stop with gains still to be had.
-    """
+
+def storage_error(problem: Problem, point: Point, spectrum: Spectrum) -> Array | float:
+    """The most that f can have lost when x was rounded, by its tangent, if it is about convex."""
     if problem.storage is None:
         return 0.0
-    most = abs(problem.projected_grad(point) * point.x).sum() * (_FLOAT32_EPS / 2)
-    return jnp.where(problem.is_stored, most, 0)
+    most = abs(problem.projected_grad(point) * point.x).sum() * storage_eps(problem) / 2
+    return jnp.where(spectrum.is_strongly_concave, 0, most)
 
 
 def credible(problem: Problem, error: Array, value: Array, margin: Array | None = None) -> Array:

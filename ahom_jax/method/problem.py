@@ -3,6 +3,7 @@
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -101,6 +102,7 @@ class Problem:
         is_stored: Whether every point is rounded to that. It is traced if only the last ones are.
         is_update: Whether a pause ends an adapter's update, after which only x is kept.
         report: Called with the point and the record after each step, if given.
+        shown_value: What the history and that report give as f at a point.
     """
 
     objective: Objective
@@ -116,6 +118,7 @@ class Problem:
     is_stored: Any = False
     is_update: bool = False
     report: Callable[..., None] | None = None
+    shown_value: Callable[[Point], Array] = attrgetter("value")
 
     @property
     def region(self) -> Region:

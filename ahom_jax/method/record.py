@@ -50,7 +50,7 @@ class Record(NamedTuple):
             moves += (wanted & moved).astype(jnp.int32)
         grad_norm = problem.projected_grad(point).safe_norm()
         escapes = self.counts.escapes.astype(table.dtype)
-        row = jnp.stack([point.value, grad_norm, sigma, self.kappa, escapes])
+        row = jnp.stack([problem.shown_value(point), grad_norm, sigma, self.kappa, escapes])
         index = jnp.minimum(self.steps if moves is None else moves, len(table) - 1)
         table = table.at[index].set(jnp.where(wanted, row, table[index]))
         return self._replace(history=Rows(table, moves))

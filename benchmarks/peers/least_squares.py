@@ -13,7 +13,8 @@ from problems import nist
 
 import ahom_jax
 
-Fit = tuple[Any, bool]
+Fit = tuple[Any, bool] | tuple[Any, bool, bool]
+"""The parameters, the success, and whether a message blames the precision."""
 loss_of = cache(nist.squared_error)
 
 
@@ -32,14 +33,15 @@ def numpy(model: Callable[..., Any], kind: str, args: tuple) -> Callable[[Any], 
     return lambda b: np.array(derivative(model, kind, b.astype(args[0].dtype), *args), float)
 
 
-@partial(jax.jit, static_argnums=0)
-def jitted(model: Callable[..., Any], start: Any, args: tuple) -> ahom_jax.Result:
-    return ahom_jax.minimize(loss_of(model), start, args)
+@partial(jax.jit, static_argnums=(0, 1))
+def jitted(arithmetic: str, model: Callable[..., Any], start: Any, args: tuple) -> ahom_jax.Result:
+    options = ahom_jax.Options(arithmetic=arithmetic)
+    return ahom_jax.minimize(loss_of(model), start, args, options=options)
 
 
-def ahom(model: Callable[..., Any], start: Any, args: tuple) -> Fit:
-    result = jitted(model, start, args)
-    return result.x, bool(result.success)
+def ahom(arithmetic: str, model: Callable[..., Any], start: Any, args: tuple) -> Fit:
+    result = jitted(arithmetic, model, start, args)
+    return result.x, bool(result.success), 'arithmetic="float64"' in result.message
 
 
 def minpack(model: Callable[..., Any], start: Any, args: tuple) -> Fit:
@@ -73,4 +75,10 @@ def bfgs(model: Callable[..., Any], start: Any, args: tuple) -> Fit:
     return fit.value, fit.result == optx.RESULTS.successful
 
 
-METHODS = {"AHOM": ahom, "MINPACK": minpack, "trust-exact": trust_exact, "Optimistix BFGS": bfgs}
+METHODS = {
+    "AHOM": partial(ahom, "auto"),
+    "AHOM given": partial(ahom, "given"),
+    "MINPACK": minpack,
+    "trust-exact": trust_exact,
+    "Optimistix BFGS": bfgs,
+}

@@ -29,6 +29,7 @@ def _modules() -> dict[str, str]:
         sys.exit("This benchmark needs sif2jax: install the `bench` extra.")
     root, found = Path(spec.origin).parent, {}
     groups = ["_unconstrained_minimisation", "_bounded_minimisation", "_quadratic_problems"]
+    groups += ["_constrained_minimisation", "_nonlinear_equations"]
     for parts in [(), ("cutest",), *(("cutest", group) for group in groups)]:
         package = types.ModuleType(".".join(("sif2jax", *parts)))
         package.__path__ = [str(root.joinpath(*parts))]
@@ -36,7 +37,9 @@ def _modules() -> dict[str, str]:
         if len(parts) == 2:
             for node in ast.parse(root.joinpath(*parts, "__init__.py").read_text()).body:
                 if isinstance(node, ast.ImportFrom):
-                    found |= {a.name: f"{package.__name__}.{node.module}" for a in node.names}
+                    found = {
+                        a.name: f"{package.__name__}.{node.module}" for a in node.names
+                    } | found
     return found
 
 

@@ -26,17 +26,22 @@ def run(problem: Regression, method: str, start: int, dtype: Any, seed: int | No
     with jax.enable_x64(dtype == np.float64), np.errstate(all="ignore"):
         args = tuple(jnp.asarray(a, dtype) for a in (problem.x, problem.y, units, weight))
         try:
-            b, success = METHODS[method](
+            b, success, *warned = METHODS[method](
                 problem.model, (problem.starts[start] / units).astype(dtype), args
             )
         except (ValueError, np.linalg.LinAlgError):  # SciPy raises when it meets a NaN
-            if method == "AHOM":
+            if method.startswith("AHOM"):
                 raise
-            b, success = np.full(len(units), np.nan), False
+            b, success, warned = np.full(len(units), np.nan), False, []
         b = np.asarray(b, float) * np.asarray(args[2], float)
         right = problem.is_right(b, dtype == np.float32)
     right = right or problem.has_certified_sum(b)
-    return {"right": right, "success": bool(success), "digits": problem.digits(b)}
+    return {
+        "right": right,
+        "success": bool(success),
+        "warned": any(warned),
+        "digits": problem.digits(b),
+    }
 
 
 def summary(runs: list[tuple[str, dict]], with_names: bool) -> dict[str, Any]:
@@ -56,6 +61,9 @@ def summary(runs: list[tuple[str, dict]], with_names: bool) -> dict[str, Any]:
         "right, with success": share(True, True),
         "right, called a failure": share(True, False),
         "success elsewhere": share(False, True),
+        "of those, warned of precision": sum(
+            r["warned"] and not r["right"] and r["success"] for _, r in runs
+        ),
         "mean digits": float(np.mean([r["digits"] for _, r in runs])),
         "AHOM's misses": " ".join(f"{name}x{n}" for name, n in misses.items()) * with_names,
     }
@@ -93,7 +101,8 @@ def main() -> None:
             for group, *named in runs:
                 results[group].append(named)
     rows = [
-        {"precision": precision, "units": units, "method": method} | summary(runs, method == "AHOM")
+        {"precision": precision, "units": units, "method": method}
+        | summary(runs, method.startswith("AHOM"))
         for (precision, units, method), runs in results.items()
     ]
     common.print_table("A miss marked ? reported failure, and ! success", rows)

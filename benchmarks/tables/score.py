@@ -24,10 +24,10 @@ import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems import clusters, cutest, libsvm, nist
+from problems import clusters, constrained, cutest, libsvm, nist
 from problems.flat_saddles import SADDLES, reached_bottom
 
-from ahom_jax import Result, minimize
+from ahom_jax import Constraint, Result, Status, minimize
 from ahom_jax.problems import cp_factorisation, hidden_saddle, linear_network, logistic_loss
 
 SCALES = [(1, 1), (1, 30), (1e-2, 1e-2), (1e2, 1e4), (1e2, 1), (1e-2, 1)]
@@ -130,6 +130,55 @@ def cutest_runs(table: str, names: list[str]) -> Iterator[Run]:
         yield run(table, name, result.fun <= best[name] + 1e-6 * max(1, abs(best[name])), result)
 
 
+def constrained_runs(names: list[str], dtype: Any) -> Iterator[Run]:
+    """Rows with no limits pad each problem to the most in its group."""
+    problems, best = list(map(constrained.load, names)), cutest.best_values("cutest-constrained")
+    most = max(problem.upper.size for problem in problems)
+
+    def padded(problem: constrained.Programme, x: Any) -> Any:
+        return jnp.pad(problem.rows(x), (0, most - problem.upper.size))
+
+    def fun(x: Any, index: Any, units: constrained.Units) -> Any:
+        return units.value * jax.lax.switch(index, [p.fun for p in problems], x / units.x)
+
+    def rows(x: Any, index: Any, units: constrained.Units) -> Any:
+        return units.rows * jax.lax.switch(
+            index, [partial(padded, p) for p in problems], x / units.x
+        )
+
+    @jax.jit
+    def solve(x0: Any, args: tuple, bounds: Any, limits: Any) -> Any:
+        settings = dict(bounds=bounds, constraints=Constraint(rows, *limits), max_gradients=20_000)
+        return minimize(fun, x0, args, **settings)
+
+    for index, (name, problem) in enumerate(zip(names, problems, strict=True)):
+        spare = np.full(most - problem.upper.size, np.inf)
+        limits = np.r_[np.zeros(problem.upper.size), -spare], np.r_[problem.upper, spare]
+        for seed in (None, 1) if dtype == np.float64 else (None,):
+            units = constrained.Units.drawn(seed, problem.x0.size, most)
+            bounds = tuple(units.x * side for side in problem.bounds)
+            with jax.enable_x64(dtype == np.float64):
+                result = solve(units.x * problem.x0, (index, units), bounds, limits)
+            # Rounding x to float32 can move a row by more than the usual allowance.
+            x, value = np.asarray(result.x, float) / units.x, float(result.fun) / units.value
+            is_excused = dtype == np.float32 and result.success
+            right = constrained.has_reached(
+                value, problem.violation(x) / (1 + 999 * is_excused), best[name]
+            )
+            row = f"constrained {dtype.__name__}" + ", rescaled" * (seed is not None)
+            if os.environ.get("SHOW") and not (
+                right and result.success and result.counts.gradients < 1500
+            ):
+                print(
+                    row,
+                    name,
+                    Status(int(result.status)).name,
+                    f"f={value:.7g} best={best[name]:.7g} v={problem.violation(x):.1e} o={result.certificate.order} st={result.steps} g={result.counts.gradients}",
+                    flush=True,
+                )
+            yield run(row, name, right, result)
+
+
 def runaways(draws: int, dtype: Any) -> Iterator[Run]:
     def squares(w: Any, design: Any, y: Any) -> Any:
         return jnp.sum((design @ w - y) ** 2)
@@ -164,6 +213,14 @@ def tasks(part: str, data: Path, draws: int, largest: int) -> list[Callable[[], 
         sizes = {n: len(nist.read(data / "nist", n).certified) for n in nist.MODELS}
         return [
             partial(nist_runs, data, draws, names, d) for d in dtypes for names in by_size(sizes)
+        ]
+    if part == "cutest-constrained":
+        sizes = {name: cutest.load(name).y0.size for name in cutest.best_values(part)}
+        groups = by_size({name: size for name, size in sizes.items() if size <= largest}, most=20)
+        return [
+            partial(constrained_runs, names, d)
+            for d in dtypes[: int(os.environ.get("D", 2))]
+            for names in groups
         ]
     if part.startswith("cutest"):
         names = [n for n in cutest.best_values(part) if n not in cutest.UNBOUNDED | UNROLLED]
@@ -200,7 +257,8 @@ def summary(runs: list[Run]) -> dict[str, Any]:
 
 
 def main() -> None:
-    parts = ["nist", "saddles", "flat", "sets", "runaways", "cutest", "cutest-bounded", "cases"]
+    parts = ["nist", "saddles", "flat", "sets", "runaways", "cutest", "cutest-bounded"]
+    parts += ["cutest-constrained", "cases"]
     parser = common.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--draws", type=int, default=10, help="of units, and of other seeds")

@@ -39,7 +39,7 @@ def _with_derivatives(solver: Solver, *inputs: Any) -> tuple[list[Array], Array,
     """The rules work in the solver's own arithmetic, since a narrower H may be singular."""
     (parts, value, success, is_smooth), operands, bounds = solver.widen(inputs)
     x = _argmin(solver)(solver.pack(parts), is_smooth, operands, bounds)
-    parts, has_aux = solver.layout.unpack(x), len(solver.given.jaxpr.outvars) > 1
+    parts, has_aux = solver.layout.unpack(x), bool(solver.given.aux_avals)
     with matmul_precision(solver.spec.options.precision):
         aux = solver.aux(parts, operands) if has_aux else []
     value = _minimum(solver)(value, x, success, operands, bounds)
@@ -64,7 +64,7 @@ def _argmin(solver: Solver) -> Callable[..., Vector]:
                 return x, x * change * jnp.nan
             pushed = _push(lambda p: _with(objective, p).at(x).grad, objective, operand_tangents)
             point, hessian = objective.linearize(x)
-            free, carried = _on_bounds(solver, x, point.grad, bounds, bound_tangents)
+            free, carried = on_bounds(solver, x, point.grad, bounds, bound_tangents)
             if bounds is not None:
                 pushed = (pushed + hessian(carried)).where(free)
             moved = jax.lax.custom_linear_solve(
@@ -73,7 +73,7 @@ def _argmin(solver: Solver) -> Callable[..., Vector]:
                 lambda op, b: _solve(solver, objective, op, b),
                 symmetric=True,
             )
-        return x, (carried - moved) * _nan_unless(valid, x.dtype)
+        return x, (carried - moved) * nan_unless(valid, x.dtype)
 
     argmin.defjvp(rule, symbolic_zeros=True)
     return argmin
@@ -94,9 +94,9 @@ def _minimum(solver: Solver) -> Callable[..., Array]:
             pushed = _push(lambda p: _with(objective, p).value(x), objective, operand_tangents)
             if bounds is not None:
                 grad = objective.at(x).grad
-                free, carried = _on_bounds(solver, x, grad, bounds, bound_tangents)
+                free, carried = on_bounds(solver, x, grad, bounds, bound_tangents)
                 pushed += grad.where(free.map(jnp.logical_not)).dot(carried)
-        return minimum(*primals), pushed * _nan_unless(valid, x.dtype)
+        return minimum(*primals), pushed * nan_unless(valid, x.dtype)
 
     minimum.defjvp(rule, symbolic_zeros=True)
     return minimum
@@ -106,11 +106,11 @@ def _with(objective: Objective, operands: list[Any]) -> Objective:
     return Objective(objective.derivatives, operands)
 
 
-def _nan_unless(valid: Array, dtype: Any) -> Array:
+def nan_unless(valid: Array, dtype: Any) -> Array:
     return jnp.where(valid, 1, jnp.nan).astype(dtype)
 
 
-def _on_bounds(
+def on_bounds(
     solver: Solver, x: Vector, grad: Vector, bounds: Bounds | None, tangents: Any
 ) -> tuple[Vector, Vector]:
     """Which variables are free, and how the bounds move the others."""
@@ -130,8 +130,11 @@ def _on_bounds(
 
 
 def _push(fn: Callable[[list[Any]], Any], objective: Objective, tangents: list) -> Any:
+    return push(fn, objective.operands, tangents, mode=objective.derivatives.autodiff.mode)
+
+
+def push(fn: Callable[[list[Any]], Any], operands: list[Any], tangents: list, *, mode: str) -> Any:
     """The derivative of `fn` along the tangents that are not zero, in a form that transposes."""
-    operands, mode = objective.operands, objective.derivatives.autodiff.mode
     moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
     at = {i: operands[i] for i in moving}
 

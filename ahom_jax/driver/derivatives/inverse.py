@@ -1,20 +1,28 @@
 """The inverse of the Hessian, on the parameters that it determines."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ahom_jax.constraints.jacobian import linearized
+from ahom_jax.constraints.merit import Constrained
+from ahom_jax.constraints.newton import Report, polish
+from ahom_jax.constraints.verdict import exact_terms
 from ahom_jax.core.control import varying_like
 from ahom_jax.core.objective import Objective, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature, Spectrum
-from ahom_jax.driver.inputs.bounds import Bounds
+from ahom_jax.driver.inputs.settings import NEVER
 from ahom_jax.driver.jax_modes import matmul_precision, quiet
+from ahom_jax.driver.running.constrained import ConstrainedSolver
 from ahom_jax.driver.running.job import Job
-from ahom_jax.driver.running.program import Solver
+from ahom_jax.driver.running.program import Inputs, Solver
 
+_FITTED_SHARE = 1e-6
+"""Within this share of its scale a row is on its limit. Other solvers leave about that much."""
 _ULPS = 300, -700, 1100, -1900, 3100, -5300
 """The moves of x that show whether a curvature is rounding error. Such an error takes few values,
 so any one move can find it unchanged."""
@@ -44,23 +52,24 @@ def inverse_hessian(job: Job, parts: list[Any]) -> tuple[Array, list[Array], Arr
     """The matrix of `covariance` at `parts`, the roots of its diagonal as parts, and whether the
     arithmetic was as narrow as float32."""
     with quiet():
-        return job.solver.staged(_invert)(parts, job.inputs.operands, job.inputs.bounds)
+        return job.solver.staged(_invert)(job.inputs._replace(parts=parts))
 
 
-def _invert(
-    solver: Solver, parts: list[Array], operands: list[Any], bounds: Bounds | None
-) -> tuple[Array, list[Array], Array]:
+def _invert(solver: Solver, inputs: Inputs) -> tuple[Array, list[Array], Array]:
     """Work in the metric, so that the result is accurate in any units."""
-    parts, operands, bounds = solver.widen((parts, operands, bounds))
-    with matmul_precision(solver.spec.options.precision), varying_like((parts, operands)):
-        x = solver.pack(parts)
-        objective = solver.objective(x, operands, bounds)
+    inputs = solver.widen(inputs)
+    with matmul_precision(solver.spec.options.precision), varying_like(inputs):
+        x, projector = solver.pack(inputs.parts), None
+        if isinstance(solver, ConstrainedSolver):
+            objective, projector = _along_the_constraints(solver.constrained(inputs))
+        else:
+            objective = solver.objective(x, inputs.operands, inputs.bounds)
         dense = solver.curvature(objective)
         modes = _modes(objective, dense, objective.region.clip(x))
         values = modes.spectrum.values
         is_fleeting = _is_fleeting(objective, dense, modes, eps=solver.function.eps)
         is_flat = (abs(values) <= 2 * modes.spectrum.noise) | is_fleeting
-        matrix, errors = _inverse(modes, is_flat)
+        matrix, errors = _inverse(modes, is_flat, projector)
 
         is_sound = modes.point.finite & modes.spectrum.finite & objective.region.is_valid
         is_sound &= ~jnp.any(~is_flat & (values < 0))
@@ -68,6 +77,34 @@ def _invert(
         matrix, errors = (jnp.where(is_sound, a, jnp.nan).astype(dtype) for a in (matrix, errors))
         is_narrow = jnp.bool_(solver.function.eps >= jnp.finfo(jnp.float32).eps)
         return matrix, solver.layout.unpack(Vector((errors,))), is_narrow
+
+
+def _along_the_constraints(constrained: Constrained) -> tuple[Objective, Array]:
+    """The exact merit function at x0, and the projector on the moves that the active rows allow.
+
+    Its Hessian couples no such move to any other, so its inverse can simply be projected. It is NaN
+    if x0 is infeasible.
+    """
+    share = max(constrained.feasible_share, _FITTED_SHARE)
+    constrained, x = replace(constrained, feasible_share=share), constrained.x0
+    guess, curvature = Report.blank(constrained), constrained.problem.curvature
+    point, hessian = _hessian(constrained.lagrangian(guess.multipliers), curvature, x)
+    stiffness, sizes = curvature.stiffness(hessian, x, jnp.uint32(0))[0], constrained.sizes(x)
+    gain = abs(point.grad).dot(sizes)
+    stand_in = sizes * jax.lax.rsqrt(jnp.where(gain > 0, gain, 1))
+    unit = stiffness.map(lambda own, other: jnp.where(own > 0, 1 / own, other), stand_in)
+    report, *_ = polish(
+        constrained, guess._replace(x=x, unit=unit), moves=jnp.bool_(False), budget=jnp.int32(NEVER)
+    )
+    assert report.geometry
+    lengths = linearized(constrained, x)[2].norms(unit)
+    terms = exact_terms(constrained, report, 1 / jnp.where(lengths > 0, lengths, 1) ** 2)
+    terms = terms._replace(
+        weight=jnp.where(report.is_feasible, terms.weight, jnp.nan),
+        lower=jnp.where(report.active, terms.lower, -jnp.inf),
+        upper=jnp.where(report.active, terms.upper, jnp.inf),
+    )
+    return constrained.objective(terms), report.geometry.projector
 
 
 def _hessian(objective: Objective, dense: Curvature, x: Vector) -> tuple[Point, Array]:
@@ -123,10 +160,13 @@ def _is_fleeting(objective: Objective, dense: Curvature, modes: _Modes, *, eps: 
     return (on_a_ridge | on_a_tail | jnp.any(is_noise, axis=0)) & jnp.any(rows != 0, axis=1)
 
 
-def _inverse(modes: _Modes, is_flat: Array) -> tuple[Array, Array]:
+def _inverse(modes: _Modes, is_flat: Array, projector: Array | None) -> tuple[Array, Array]:
     """The matrix and the errors. Those of a parameter in a flat mode are infinite."""
     values, free, rows = modes.spectrum.values, modes.free, modes.rows
     shares = modes.spectrum.vectors.blocks[0] ** 2
+    if projector is not None:
+        rows = rows @ projector.T
+        shares = jnp.where(free, rows / modes.unit.blocks[0], 0) ** 2
     weights = jnp.where(is_flat, 0, 1 / values)
     variances = weights @ shares
     # Errors in a flat axis leak into every parameter, but by less than its own variance.

@@ -68,7 +68,7 @@ def _paths(tree: Tree) -> list[str]:
 
 
 def _side(bound: Any, name: str, none: float, tree: Tree, layout: Layout) -> list[Any]:
-    entries = _spread(bound, tree.structure, name)
+    entries = spread(bound, tree.structure, f"{name} bounds", of="x")
     kept = [(entry, kind) for entry, kind in zip(entries, tree.kinds, strict=True) if kind != "f"]
     parts = []
     for (entry, kind), path, shape, dtype in zip(
@@ -92,7 +92,7 @@ def _side(bound: Any, name: str, none: float, tree: Tree, layout: Layout) -> lis
     return parts
 
 
-def _spread(bound: Any, structure: Any, name: str) -> list[Any]:
+def spread(bound: Any, structure: Any, name: str, *, of: str) -> list[Any]:
     """An entry of the prefix `bound` for each leaf of `structure`."""
     if bound is None or structure.node_data() is None or jax.tree_util.all_leaves([bound]):
         return [bound] * structure.num_leaves
@@ -103,8 +103,8 @@ def _spread(bound: Any, structure: Any, name: str) -> list[Any]:
         sequences or outer.node_data() == structure.node_data()
     ):
         raise ValueError(
-            f"The {name} bounds must be a pytree prefix of x, but they have {outer} where x has "
+            f"The {name} must be a pytree prefix of {of}, but they have {outer} where {of} has "
             f"{structure}. Use None for a part with no bound."
         )
     pairs = zip(children, structure.children(), strict=True)
-    return [entry for child, inner in pairs for entry in _spread(child, inner, name)]
+    return [entry for child, inner in pairs for entry in spread(child, inner, name, of=of)]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ahom_jax.core.control import rarely
+from ahom_jax.core.control import rarely, varying_like
 from ahom_jax.result import NAME_BYTES
 
 _NONE = np.iinfo(np.int32).max
@@ -31,5 +31,6 @@ def find_missing(data: list[tuple[str, Any]], wanted: Any) -> tuple[Array, Array
         return reduce(earlier, reversed(arrays), none)
 
     if isinstance(wanted, jax.core.Tracer) and arrays:
-        return rarely(wanted, search, none)
+        with varying_like((wanted, [array for _, array in arrays])):
+            return rarely(wanted, search, none)
     return search(none) if arrays and wanted else none

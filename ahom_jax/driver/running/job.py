@@ -15,9 +15,11 @@ from ahom_jax.core.draws import seed_from
 from ahom_jax.driver.inputs import settings
 from ahom_jax.driver.inputs.bounds import expand_bounds
 from ahom_jax.driver.inputs.layout import Tree
+from ahom_jax.driver.inputs.rows import Rows, listed
 from ahom_jax.driver.inputs.settings import NEVER
 from ahom_jax.driver.jax_modes import is_on_one_device, platform_of, quiet, transformed
-from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver, Spec, solver_for
+from ahom_jax.driver.running.cache import solver_for
+from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver, Spec
 from ahom_jax.driver.tracing.operands import trace_with_operands
 from ahom_jax.method.problem import Limits
 from ahom_jax.options import Options
@@ -39,6 +41,7 @@ class Job(NamedTuple):
     fixed: list[Any]
     aux: Any
     data: list[tuple[str, Any]]
+    rows: Rows | None
 
     def outcomes(self, stepwise: bool = False) -> Generator[Outcome, int | None, None]:
         """The outcome at each pause, and at the end. If `stepwise`, each step ends in a pause.
@@ -88,6 +91,7 @@ def prepare(
     options: Options = Options(),
     key: Array | None = None,
     bounds: Any = None,
+    constraints: Any = None,
     max_steps: Any = 0,
     max_gradients: Any = None,
     has_aux: bool = False,
@@ -100,17 +104,28 @@ def prepare(
     """The arguments are those of `minimize`, and then some of `Spec`."""
     tree, parts, fixed = Tree.split(x)
     precision = settings.checked_options(options).precision
+    constraint_list = listed(constraints)
     trace = partial(
-        trace_with_operands, fun, tree, fixed=fixed, args=args, has_aux=has_aux, precision=precision
+        trace_with_operands,
+        fun,
+        tree,
+        fixed=fixed,
+        args=args,
+        constraints=[c.fun for c in constraint_list],
+        has_aux=has_aux,
+        precision=precision,
     )
     with quiet():
         traced, operands, data = trace(parts)
-        if axes := _mapped_axes((operands, bounds, key)) - varying_axes(parts):
+        if axes := _mapped_axes((operands, bounds, key, constraint_list)) - varying_axes(parts):
             # Under `shard_map`, a start that the devices share must still get each one's gradient.
             parts = vary(list(map(jnp.asarray, parts)), axes | varying_axes(parts))
             traced, operands, data = trace(parts)
     layout = traced.function.layout
     box = expand_bounds(bounds, tree, layout)
+    rows = None if constraints is None else Rows(traced.rows, isinstance(constraints, list | tuple))
+    has_rows = traced.function.row_count > 0
+    row_limits = rows.limits(constraint_list, layout.dtype) if rows and has_rows else None
     max_steps = settings.checked_budget("max_steps", max_steps, least=0)
     max_gradients = NEVER if max_gradients is None else max_gradients
     max_gradients = settings.checked_budget("max_gradients", max_gradients, least=1)
@@ -134,10 +149,10 @@ def prepare(
         pause_gradients=np.int32(NEVER),
     )
     memory = Memory.initial(options, layout.dtype)
-    inputs = Inputs(layout.widen(parts), operands, box, limits, memory)
+    inputs = Inputs(layout.widen(parts), operands, box, limits, memory, row_limits)
     with quiet():
         solver = solver_for(traced.function, spec)
-    return Job(solver, inputs, tree, fixed, traced.aux, data)
+    return Job(solver, inputs, tree, fixed, traced.aux, data, rows)
 
 
 def _mapped_axes(tree: Any) -> frozenset[Any]:

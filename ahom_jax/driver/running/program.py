@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from ahom_jax.core.objective import Derivatives, Objective, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature, Work
 from ahom_jax.driver.inputs.bounds import Bounds
-from ahom_jax.driver.jax_modes import building, default_platform, settings
+from ahom_jax.driver.jax_modes import building
 from ahom_jax.driver.running import lanes, sealed, strategy
 from ahom_jax.driver.running.progress import Bar
 from ahom_jax.driver.tracing import arithmetic, autodiff
@@ -30,9 +30,6 @@ from ahom_jax.method.solve import State, solve
 from ahom_jax.method.verdict.status import Verdict
 from ahom_jax.options import Options
 from ahom_jax.result import Clues, Counts, History, Result, Status
-
-_KEPT = 16
-"""Solvers in the cache. Each can hold 2,000 memory maps, and Linux allows a process 65,530."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,18 +86,23 @@ class Inputs(NamedTuple):
     """All that can change without compiling again. `parts` are the start. Nothing is widened."""
 
     parts: list[Any]
-    operands: list[Any]
+    operands: Any
     bounds: Bounds | None
     limits: Limits
     memory: Memory
+    row_limits: tuple[Any, Any] | None = None
 
 
 class Outcome(NamedTuple):
-    """A finished or paused solve. Trees in `result` are lists of parts, or of aux leaves."""
+    """A finished or paused solve. Trees in `result` are lists of parts, or of other leaves.
 
-    result: Result
+    `is_isolated` and, with constraints, `active_set` are what the derivatives of a solve need.
+    """
+
+    result: Any
     memory: Memory
     is_isolated: Array
+    active_set: Any = None
 
 
 class Solver:
@@ -133,7 +135,7 @@ class Solver:
     def on(self, platform: str) -> "Solver":
         if platform not in self._family:
             with jax.enable_x64(self._given_x64):
-                Solver(self.given, self.spec, platform, self._family)
+                type(self)(self.given, self.spec, platform, self._family)
         return self._family[platform]
 
     def staged(self, body: Callable[..., Any], batcher: sealed.Batcher = sealed.together) -> Any:
@@ -170,18 +172,15 @@ class Solver:
 
     def aux(self, parts: list[Array], operands: list[Any]) -> list[Any]:
         """The leaves of the auxiliary output, in their given dtypes."""
-        dtypes = (variable.aval.dtype for variable in self.given.jaxpr.outvars[1:])
+        dtypes = (aval.dtype for aval in self.given.aux_avals)
         return list(map(cast, self.function.evaluate(parts, operands)[1], dtypes))
 
-    def derivatives(self, x: Vector, operands: list[Any]) -> Derivatives:
+    def value(self, x: Vector, operands: Any) -> Array:
+        return self.function.evaluate(self.layout.unpack(x), operands)[0]
+
+    def derivatives(self, x: Vector, operands: Any) -> Derivatives:
         if self._derivatives is None:
-            function, unpack = self.function, self.layout.unpack
-            self._derivatives = autodiff.choose(
-                function.jaxpr,
-                lambda x, operands: function.evaluate(unpack(x), operands)[0],
-                x,
-                operands,
-            )
+            self._derivatives = autodiff.choose(self.function.jaxpr, self.value, x, operands)
         return self._derivatives
 
     def objective(self, x: Vector, operands: list[Any], bounds: Bounds | None = None) -> Objective:
@@ -218,18 +217,16 @@ class Solver:
         layout, eps = self.layout, self.pack(self.layout.stored_eps(least=self.function.eps))
         return Storage(eps, round=lambda x: self.pack(layout.as_stored(layout.unpack(x))))
 
-    def unbegun(self, inputs: Inputs) -> State:
+    def unbegun(self, inputs: Inputs) -> Any:
         """The state with which `resume` starts a solve: zeros, on the host."""
-
-        def blank(inputs: Inputs) -> State:
-            inputs = self.widen(inputs)
-            return self._blank(self.problem(inputs), inputs)
-
         if self._shapes is None:
-            self._shapes = jax.eval_shape(blank, inputs)
+            self._shapes = jax.eval_shape(lambda inputs: self.blank(self.widen(inputs)), inputs)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._shapes)
 
-    def _blank(self, problem: Problem, inputs: Inputs) -> State:
+    def blank(self, inputs: Inputs) -> Any:
+        return self.blank_for(self.problem(inputs), inputs)
+
+    def blank_for(self, problem: Problem, inputs: Inputs) -> State:
         x, spec, no = self.pack(inputs.parts).zeros(), self.spec, jnp.bool_(False)
         zero, history = jnp.zeros((), x.dtype), None
         if spec.history:
@@ -244,22 +241,24 @@ class Solver:
             rounding=Rounding.blank(problem),
         )
 
-    def _solve(self, inputs: Inputs, paused: State | None) -> tuple[Outcome, State]:
+    def _solve(self, inputs: Inputs, paused: Any) -> tuple[Outcome, Any]:
         with building(self.spec.options.precision), varying_like(inputs):
-            inputs = self.widen(inputs)
-            problem = self.problem(inputs)
-            state = self._with_inputs(paused or self._blank(problem, inputs), inputs)
-            state, verdict = solve(problem, state)
-            iterate, record = state.iterate, state.record
-            if self.bar:
-                is_over = self.spec.is_update | (verdict.status != Status.RUNNING.value)
-                self.bar.report(iterate.point, record, leads=True, is_over=is_over)
-            memory = Memory(record.steps, iterate.sigma, record.kappa, iterate.idle, record.counts)
-            result = self._result(problem, state, verdict)
-            paused = state._replace(record=record._replace(steps=None, counts=None))
-            return Outcome(result, self.narrow(memory), verdict.is_isolated), paused
+            return self.run(self.widen(inputs), paused)
 
-    def _with_inputs(self, state: State, inputs: Inputs) -> State:
+    def run(self, inputs: Inputs, paused: Any) -> tuple[Outcome, Any]:
+        problem = self.problem(inputs)
+        state = self.with_inputs(paused or self.blank_for(problem, inputs), inputs)
+        state, verdict = solve(problem, state)
+        iterate, record = state.iterate, state.record
+        if self.bar:
+            is_over = self.spec.is_update | (verdict.status != Status.RUNNING.value)
+            self.bar.report(iterate.point, record, leads=True, is_over=is_over)
+        memory = Memory(record.steps, iterate.sigma, record.kappa, iterate.idle, record.counts)
+        result = self._result(problem, state, verdict)
+        paused = state._replace(record=record._replace(steps=None, counts=None))
+        return Outcome(result, self.narrow(memory), verdict.is_isolated), paused
+
+    def with_inputs(self, state: State, inputs: Inputs) -> State:
         """The state with the caller's counts and, unless it has begun, the caller's point."""
         memory, history, iterate = inputs.memory, state.record.history, state.iterate
         x, sigma, kappa = select(
@@ -295,25 +294,16 @@ class Solver:
             certificate=certificate._replace(direction=unpack(certificate.direction)),
             history=History(*record.history.table.T) if record.history else None,
         )
-        aux = self._aux(parts, problem.objective.operands, wanted=is_valid)
+        aux = self.aux_if(is_valid, parts, problem.objective.operands)
         is_float32 = self.given.eps >= jnp.finfo(jnp.float32).eps
         clues = Clues(unpack(verdict.run_off), unpack(verdict.hidden) if is_float32 else None)
         return self.narrow(result.with_clues(clues))._replace(aux=aux)
 
-    def _aux(self, parts: list[Array], operands: list[Any], wanted: Array) -> list[Any]:
+    def aux_if(self, wanted: Array, parts: list[Array], operands: list[Any]) -> list[Any]:
         """The loop has no use for the auxiliary output, so it is computed once, at the end."""
-        zeros = [jnp.zeros(v.aval.shape, v.aval.dtype) for v in self.given.jaxpr.outvars[1:]]
+        zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in self.given.aux_avals]
         return zeros and when(wanted, lambda _: self.aux(parts, operands), zeros)
 
 
 def _solve_whole(solver: Solver, inputs: Inputs) -> Outcome:
     return solver._solve_whole(inputs)
-
-
-def solver_for(function: Function, spec: Spec) -> Solver:
-    return _cached(function, spec, settings())
-
-
-@lru_cache(_KEPT)
-def _cached(function: Function, spec: Spec, _: str) -> Solver:
-    return Solver(function, spec, default_platform(), family={})

@@ -9,10 +9,10 @@ import numpy as np
 from ahom_jax.driver.inputs.missing import find_missing
 from ahom_jax.driver.jax_modes import quiet, transformed
 from ahom_jax.driver.running.job import Job
-from ahom_jax.result import Clues, Result, Status
+from ahom_jax.result import Clues, ConstrainedResult, Result, Status
 
 
-def with_clues(job: Job, result: Result) -> Result:
+def with_clues(job: Job, result: Any) -> Any:
     """`as_trees`, with all that the message can tell the user."""
     xp = jnp if transformed(result) else np
     with quiet():
@@ -20,7 +20,18 @@ def with_clues(job: Job, result: Result) -> Result:
         is_nonfinite = xp.asarray(result.status) == Status.NONFINITE.value
         name, row = find_missing(job.data, wanted=is_nonfinite & has_not_begun)
     ways = (way and job.tree.join_tangent(way, job.fixed) for way in result.clues[:2])
-    return as_trees(job, result).with_clues(Clues(*ways, array=name, row=row))
+    clues = Clues(*ways, array=name, row=row, is_dependent=result.clues.is_dependent)
+    if job.rows is None:
+        return as_trees(job, result).with_clues(clues)
+    if job.inputs.row_limits is None:  # there are constraints, but they have no entries
+        empty = [
+            jnp.zeros(leaf.shape, result.fun.dtype) for leaf in jax.tree.leaves(job.rows.shapes)
+        ]
+        result = ConstrainedResult(*result, empty, violation=jnp.zeros_like(result.fun))
+    else:
+        clues = clues._replace(violated=job.rows.join(result.clues.violated))
+    multipliers = job.rows.join(result.multipliers)
+    return as_trees(job, result)._replace(multipliers=multipliers).with_clues(clues)
 
 
 def as_trees(job: Job, result: Result) -> Result:

@@ -53,7 +53,9 @@ def _twin(function: Function) -> Function:
 
 def _is_leaky(twin: Function) -> bool:
     """Whether narrow rounding remains in the value, or in a custom rule for the derivative."""
-    found = [twin.jaxpr]
+    if keeps_narrow_error(twin.jaxpr, twin.is_part, outputs=1 + twin.rows):
+        return True
+    found = []
     if jaxprs.has_custom_rules(twin.jaxpr):
         with jax.enable_x64(True):
             try:
@@ -68,7 +70,8 @@ def _slope(function: Function, derivative: Callable[..., Any]) -> Any:
     parts = tuple(np.flatnonzero(function.is_part).tolist())
 
     def value(*inputs: Any) -> Any:
-        return jax.core.eval_jaxpr(function.jaxpr, function.consts, *inputs)[0] * 1.0
+        outputs = jax.core.eval_jaxpr(function.jaxpr, function.consts, *inputs)
+        return sum(jax.numpy.sum(output * 1.0) for output in outputs[: 1 + function.rows])
 
     def slope(*inputs: Any) -> Any:
         return sum(part.sum() for part in derivative(value, parts)(*inputs))

@@ -1,6 +1,7 @@
 """Trace the user's function, check it, and turn all the data that it uses into operands."""
 
 import contextlib
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -35,6 +36,7 @@ class Function:
         numbers: For each lifted number, its operand and its index there.
         own: How many operands came from the function itself, not from its arguments.
         identity: The fingerprint of all that.
+        rows: How many outputs after the first are the values of constraints. The rest are aux.
         consts: The jaxpr's constants. Only a widened one has any.
     """
 
@@ -44,6 +46,7 @@ class Function:
     numbers: tuple[tuple[int, int], ...]
     own: int
     identity: "_Hashed"
+    rows: int = 0
     consts: tuple[Any, ...] = field(default=(), compare=False)
 
     @cached_property
@@ -66,12 +69,37 @@ class Function:
         first = self.closed_over + len(self.numbers)
         return [0 <= i - first < len(self.layout.shapes) for i in range(len(self.jaxpr.invars))]
 
+    @property
+    def row_shapes(self) -> list[tuple[int, ...]]:
+        return [variable.aval.shape for variable in self.jaxpr.outvars[1 : 1 + self.rows]]
+
+    @property
+    def row_count(self) -> int:
+        return sum(map(math.prod, self.row_shapes))
+
+    @property
+    def aux_avals(self) -> list[Any]:
+        return [variable.aval for variable in self.jaxpr.outvars[1 + self.rows :]]
+
     def evaluate(self, parts: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, list[Any]]:
         """The value, and the leaves of the auxiliary output."""
+        value, *others = self._outputs(parts, operands)
+        return jnp.asarray(value, self.layout.dtype), others[self.rows :]
+
+    def with_rows(self, parts: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, Array]:
+        """The value, and those of the constraints in one vector."""
+        outputs = self._outputs(parts, operands)[: 1 + self.rows]
+        value, *rows = (jnp.asarray(output, self.layout.dtype) for output in outputs)
+        return value, jnp.concatenate([leaf.ravel() for leaf in rows])
+
+    def split_rows(self, rows: Array) -> list[Array]:
+        leaves = jax.lax.split(rows, list(map(math.prod, self.row_shapes)))
+        return [leaf.reshape(shape) for leaf, shape in zip(leaves, self.row_shapes, strict=True)]
+
+    def _outputs(self, parts: Sequence[Array], operands: Sequence[Any]) -> list[Any]:
         numbers = [operands[row][index] for row, index in self.numbers]
         inputs = *operands[: self.closed_over], *numbers, *parts, *operands[self.own :]
-        value, *aux = jax.core.eval_jaxpr(self.jaxpr, self.consts, *inputs)
-        return jnp.asarray(value, self.layout.dtype), aux
+        return jax.core.eval_jaxpr(self.jaxpr, self.consts, *inputs)
 
 
 class _Hashed:
@@ -90,22 +118,29 @@ class _Hashed:
 
 
 class Traced(NamedTuple):
-    """A `function`, the operands that it brings along, and the structure of its aux."""
+    """A `function`, the operands that it brings along, the structure of its aux, and the shapes
+    of each constraint's values."""
 
     function: Function
     consts: list[Any]
     aux: Any
+    rows: list[Any]
 
 
 def trace(
     call: Callable[..., Any], tree: Tree, parts: list[Any], *, inputs: Any, has_aux: bool
 ) -> Traced:
-    """Trace `call(x, arrays)`, where `inputs` are the fixed leaves of x and those arrays."""
+    """Trace `call(x, arrays)`, where `inputs` are the fixed leaves of x and those arrays.
+
+    It returns the output of the objective, and a list of those of the constraints.
+    """
 
     def attempt(layout: Layout, rounded: bool) -> Traced:
-        def flat(parts: list[Array], inputs: Any) -> tuple[Array, Any]:
+        def flat(parts: list[Array], inputs: Any) -> tuple[Array, Any, Any]:
             x = tree.join(layout.round(parts) if rounded else parts, inputs[0])
-            return _checked(call(x, inputs[1]), has_aux)
+            output, rows = call(x, inputs[1])
+            value, aux = _checked(output, has_aux)
+            return value, jax.tree.map(_checked_row, rows), aux
 
         try:
             closed, shapes = jax.make_jaxpr(flat, return_shape=True)(layout.widen(parts), inputs)
@@ -124,9 +159,14 @@ def trace(
             return attempt(replace(layout, dtype=widest(used)), rounded)
         eps = max(float(jnp.finfo(dtype).eps) for dtype in used)
         function, consts = _function(
-            closed, layout, eps, layout.widen(parts), jax.tree.leaves(inputs)
+            closed,
+            layout,
+            eps=eps,
+            rows=len(jax.tree.leaves(shapes[1])),
+            parts=layout.widen(parts),
+            inputs=jax.tree.leaves(inputs),
         )
-        return Traced(function, consts, jax.tree.structure(shapes[1]))
+        return Traced(function, consts, jax.tree.structure(shapes[2]), rows=shapes[1])
 
     dtypes = tuple(part.dtype for part in parts)
     layout = Layout(tuple(part.shape for part in parts), dtypes, widest(dtypes))
@@ -140,7 +180,7 @@ def trace(
 
 
 def _function(
-    closed: Any, layout: Layout, eps: float, parts: list[Any], inputs: list[Any]
+    closed: Any, layout: Layout, *, eps: float, rows: int, parts: list[Any], inputs: list[Any]
 ) -> tuple[Function, list[Any]]:
     """The computation with no data left in it, and that data."""
     jaxpr, values = jaxprs.without_data(closed)
@@ -154,7 +194,7 @@ def _function(
         consts.append(np.array([values[i] for i in indices]))
     identity = _Hashed(jaxprs.fingerprint(jaxpr))
     function = Function(
-        layout, eps, jaxpr, numbers=tuple(numbers), own=len(consts), identity=identity
+        layout, eps, jaxpr, numbers=tuple(numbers), own=len(consts), identity=identity, rows=rows
     )
     if jaxprs.has_custom_rules(jaxpr):
         function = replace(
@@ -167,6 +207,8 @@ def _rules(function: Function, parts: list[Any], operands: list[Any]) -> Hashabl
     """Custom derivative rules are Python functions, which are known only by what they give."""
 
     def value(parts: list[Any], operands: list[Any]) -> Array:
+        if function.rows:
+            return sum(map(jnp.sum, function.with_rows(parts, operands)), jnp.zeros(()))
         return function.evaluate(parts, operands)[0]
 
     def tangent(parts: list[Any], operands: list[Any]) -> Any:
@@ -194,6 +236,16 @@ def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
     if jnp.iscomplexobj(value):
         raise TypeError("The function must return a real scalar. Use jnp.abs or jnp.real.")
     return jnp.reshape(jnp.asarray(value), ()), aux
+
+
+def _checked_row(leaf: Any) -> Array:
+    is_number = isinstance(leaf, Array | np.ndarray | np.number | int | float)
+    if not is_number or jnp.iscomplexobj(leaf) or jnp.result_type(leaf) == np.bool_:
+        raise TypeError(
+            "A constraint must return real numbers. In place of a comparison such as a <= b, "
+            "return a - b and give it upper=0."
+        )
+    return jnp.asarray(leaf)
 
 
 def _refuse_collectives(jaxpr: Any) -> None:

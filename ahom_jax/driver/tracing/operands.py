@@ -39,6 +39,7 @@ def trace_with_operands(
     *,
     fixed: list[Any],
     args: Any,
+    constraints: list[Callable[..., Any]],
     has_aux: bool,
     precision: str | None,
 ) -> WithOperands:
@@ -46,16 +47,17 @@ def trace_with_operands(
     if not callable(fun):
         raise TypeError(f"fun must be callable, not {type(fun).__name__}.")
     owner, bound = _exposed(fun)
-    pairs, structure = jax.tree.flatten_with_path((bound, _as_a_tuple(args)))
+    funs = [bound, *(_exposed(constraint)[1] for constraint in constraints)]
+    pairs, structure = jax.tree.flatten_with_path((funs, _as_a_tuple(args)))
     items = [item for _, item in pairs]
 
     def afresh(items: list[Any], is_operand: Callable[[Any], bool]) -> WithOperands:
         def call(x: Any, arrays: list[Any]) -> Any:
             supply = iter(arrays)
-            fun, args = jax.tree.unflatten(
+            (fun, *constraints), args = jax.tree.unflatten(
                 structure, [next(supply) if is_operand(i) else i for i in items]
             )
-            return fun(x, *args)
+            return fun(x, *args), [constraint(x, *args) for constraint in constraints]
 
         arrays = list(filter(is_operand, items))
         with matmul_precision(precision):
@@ -77,7 +79,7 @@ def trace_with_operands(
         return afresh(items, _is_number)
     except Untraceable:
         outcome = literally()
-        if inspect.isfunction(owner):
+        if inspect.isfunction(owner) and not constraints:
             _LITERAL.add(code)
         return outcome
 

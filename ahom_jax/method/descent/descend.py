@@ -26,7 +26,7 @@ class Descent(NamedTuple):
         iterate, model, record: As in a `Position`.
         ended: Whether that model is of the point, and no further step is to follow from it.
         leads: Whether this is the lowest point so far. Only then do its steps count.
-        tries: The steps that it may still take as a rival.
+        tries: What it may still spend on steps, as a rival.
     """
 
     iterate: Iterate
@@ -47,8 +47,8 @@ class Contest(Protocol):
     def is_lower(self, point: Point, error: Array) -> Array:
         """Whether it is measurably below, given the `error` in f there."""
 
-    def is_level(self, point: Point) -> Array:
-        """Whether the two are tied, so that it has found the incumbent or a copy of it."""
+    def tries_left(self, tries: Array, point: Point) -> Array:
+        """After a step to this point. None are, if it has found the incumbent or a copy of it."""
 
 
 def descend(problem: Problem, start: Start, first: Descent, contest: Contest) -> Descent:
@@ -125,7 +125,7 @@ def _after_the_step(
     )
     if problem.report:
         problem.report(iterate.point, record, leads)
-    tries = jnp.where(contest.is_level(iterate.point), 0, last.tries - 1)
+    tries = contest.tries_left(last.tries, iterate.point)
     return Descent(iterate, there.model, record, ended=ended, leads=leads, tries=tries)
 
 

@@ -98,6 +98,7 @@ def with_lowest_eigenvalues(
         seed=problem.seed(record.steps, Stream.EIGENSEARCH),
         budget=budget,
         polish=jnp.where(record.steps > 0, record.counts.gradients // _POLISHING_SOLVES, budget),
+        x_eps=precision.storage_eps(problem),
     )
     spectrum, work = problem.curvature.lowest(
         hessian.formed, model.spectrum, search, wanted & (budget > 0)

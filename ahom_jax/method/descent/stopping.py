@@ -18,7 +18,7 @@ def may_be_stationary(problem: Problem, iterate: Iterate, model: Model) -> Array
     """A loose test, which says whether the lowest eigenvalue is worth searching for."""
     rounding = precision.rounding(problem, iterate.point.value, precision.BARELY)
     error = iterate.error + rounding + model.x_rounding(problem)
-    error += precision.storage_error(problem, iterate.point)
+    error += precision.storage_error(problem, iterate.point, model.spectrum)
     is_near = (model.net_gain <= precision.SPREAD * error) & problem.default_tol
     if problem.has_absolute_tol:
         is_near |= problem.meets_gradient_tol(iterate.point)
@@ -44,7 +44,7 @@ def _is_exhausted(problem: Problem, iterate: Iterate, model: Model) -> Array:
     """The gain is negligible, or it is within the error in f and a step has failed to get it."""
     value = iterate.point.value
     negligible = precision.negligible_gain(problem, value, size=model.size, power=_SETTLED_POWER)
-    negligible += precision.storage_error(problem, iterate.point)
+    negligible += precision.storage_error(problem, iterate.point, model.spectrum)
     error = jnp.maximum(precision.rounding(problem, value), iterate.error)
     has_failed = (iterate.idle > 0) & (model.net_gain <= error + model.x_rounding(problem))
     return (model.net_gain <= negligible) | has_failed

@@ -14,6 +14,8 @@ from ahom_jax.method.problem import Problem, Start
 
 _FEW_STEPS = 2
 """One undoes a kick in the stiff terms, and then a model sees the rest."""
+_STEP = 8
+"""The tries that a step uses. One that ends below the incumbent, if not yet by enough, uses one."""
 _SETTLING = 2
 """The further steps that a long jump along a valley gets, to find its floor."""
 _COME_IN = 0.9
@@ -23,10 +25,10 @@ _MANY_STEPS = 20
 
 
 def tries(problem: Problem, ray: Array, steps_so_far: Array) -> Array:
-    """The steps that a rival may take. A shrunken start gets as many as x0 has had."""
+    """What a rival may spend on steps. A shrunken start gets as many as x0 has had."""
     usual = _FEW_STEPS if problem.has_secant_steps else _MANY_STEPS
     usual = jnp.where(schedule.follows_a_valley(ray), usual + _SETTLING, usual)
-    return jnp.where(ray == schedule.SHRUNK, jnp.maximum(steps_so_far, _MANY_STEPS), usual)
+    return _STEP * jnp.where(ray == schedule.SHRUNK, jnp.maximum(steps_so_far, _MANY_STEPS), usual)
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,10 @@ class Challenge:
     def is_level(self, point: Point) -> Array:
         return abs(self.incumbent.point.value - point.value) <= self.tie
 
+    def tries_left(self, tries: Array, point: Point) -> Array:
+        is_below = point.value < self.incumbent.point.value - 2 * self.incumbent.error
+        return jnp.where(self.is_level(point), 0, tries - jnp.where(is_below, 1, _STEP))
+
     def is_lower(self, point: Point, error: Array) -> Array:
         """Beyond the error at both ends, and beyond what a tolerated slope would give."""
         problem, best = self.problem, self.incumbent.point
@@ -61,10 +67,10 @@ class Challenge:
         drift = self._error_of_going_out(point)
         if problem.has_absolute_tol:
             drift += problem.tol[0] * (point.x - best.x).norm()
-        # A large error may be a kink's, unless f has shown itself to be noisy.
-        noise = 2 * precision.credible(problem, error, point.value)
-        worst = precision.SPREAD * jnp.maximum(error, self.incumbent.error)
-        noise = jnp.where(self.incumbent.is_noisy(problem), worst, noise)
+        # A large error may be a kink's. But in a noisy f it shows that the noise has grown.
+        has_grown = self.incumbent.is_noisy(problem) & (error > 2 * self.incumbent.error)
+        credible = precision.credible(problem, error, point.value)
+        noise = jnp.where(has_grown, precision.SPREAD * error, 2 * credible)
         length = self.incumbent.model.length
         has_come_in = length(point.x) < _COME_IN * length(best.x)
         is_lower = best.value - point.value > margin + drift + noise

@@ -84,7 +84,7 @@ def _sarp_step(problem: Problem, start: Start, state: _State, contest: Contest) 
         iterate=there.iterate,
         record=there.record.plus(stepped=overtook),
         leads=last.leads | overtook,
-        tries=last.tries - 1,
+        tries=contest.tries_left(last.tries, there.iterate.point),
     )
     return _State(descent, state.norms, has_moved=run.moved, has_stepped=jnp.bool_(True))
 

@@ -59,5 +59,9 @@ def way_to_infinity(
         return ((rise > error) & (DWARFS * level <= rise) & (level < error)).astype(error.dtype)
 
     sign = is_dwarfed(outward, inward) - is_dwarfed(inward, outward)
+    # Strong concavity is a pole's, unless it is noise on a tail, which the metric magnifies.
+    sign *= (~spectrum.is_strongly_concave | incumbent.on_a_tail(problem, start).any()).astype(
+        sign.dtype
+    )
     way = incumbent.outward(problem, start, flat_part).where(incumbent.point.x - start.x) * sign
     return way.over(way.largest())

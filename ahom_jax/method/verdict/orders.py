@@ -20,8 +20,6 @@ from ahom_jax.method.problem import Problem
 
 DWARFS = 1000
 """The ratio at which one change in f is nothing beside another."""
-_STRONG = 10
-"""Negative curvature within this factor of the Hessian's norm is no rounding error."""
 _SAMPLES = 16
 """For an estimate of chi3, which is then good to about a third."""
 _EXACT_SIZE, _EXACT_SIZE_IF_FELL = 16, 64
@@ -72,6 +70,7 @@ def passes_first(problem: Problem, evidence: Evidence, *, chi1: Array, chi3: Arr
     has_slope = incumbent.model.gain > precision.SPREAD * incumbent.error
     is_level = _is_level(problem, evidence) & ~(_is_strongly_concave(evidence) & has_slope)
     is_unmeasurable = is_level | _is_nearing_a_saddle(problem, evidence, chi3)
+    is_unmeasurable &= incumbent.model.spectrum.finite
     return _passes(problem, chi1, problem.tol[0], is_unmeasurable)
 
 
@@ -112,7 +111,7 @@ def measure_third(
     spectrum, free, cubic_fell = model.spectrum, model.free, evidence.cubic_fell
     size = jnp.sum((spectrum.values <= spectrum.noise) & wanted, dtype=jnp.int32)
     exact = size <= jnp.where(cubic_fell, _EXACT_SIZE_IF_FELL, _EXACT_SIZE)
-    third, is_nan = problem.objective.third(point.x), jnp.isnan(cubic.term)
+    third, is_nan = problem.objective.third(point.x), ~jnp.isfinite(cubic.term)
     norms, products = nested_norms(
         lambda u, v: third(u.where(free), v.where(free)).where(free),
         evidence.user_spectrum.vectors,
@@ -145,8 +144,7 @@ def _is_level(problem: Problem, evidence: Evidence) -> Array:
 def _is_strongly_concave(evidence: Evidence) -> Array:
     """Such curvature is real even if no fall shows: under a large constant, or beside a pole."""
     point, model, *_, error = evidence.incumbent
-    is_strong = model.spectrum.values[0] < -model.spectrum.scale / _STRONG
-    is_strong &= ~evidence.has_run_off  # the metric magnifies the noise on a tail
+    is_strong = model.spectrum.is_strongly_concave & ~evidence.has_run_off
     return is_strong & ~evidence.is_cornered & (abs(point.value) > precision.SPREAD * error)
 
 

@@ -1,0 +1,130 @@
+"""The constrained problem, and the merit functions that stand for it in each round."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ahom_jax.core.objective import Objective
+from ahom_jax.core.vector import Vector
+from ahom_jax.method.problem import Problem, Start
+
+Evaluate = Callable[[Vector, Any], tuple[Array, Array]]
+"""From a point and the operands, to f and the values of the constraints, which are the *rows*."""
+
+
+class Terms(NamedTuple):
+    """The augmented Lagrangian of Powell, Hestenes and Rockafellar, which needs no slacks.
+
+    Attributes:
+        weight: That of f. It is 0 where only the violation is minimised.
+        multipliers, penalties, lower, upper: One for each row.
+        slopes, centre: The multipliers change by slopes @ (x - centre), as in Fletcher's exact
+            penalty. There are none where no Jacobian is stored.
+    """
+
+    weight: Array
+    multipliers: Array
+    penalties: Array
+    lower: Array
+    upper: Array
+    slopes: Array | None
+    centre: Vector | None
+
+    def multipliers_at(self, x: Vector) -> Array:
+        if self.slopes is None or self.centre is None:
+            return self.multipliers
+        return self.multipliers + self.slopes @ (x - self.centre).blocks[0]
+
+    def gaps(self, rows: Array, multipliers: Array) -> Array:
+        """A row's distance from the limit that acts on it, or else what undoes its multiplier."""
+        shift = multipliers / self.penalties
+        is_low = rows + shift <= self.lower
+        acts = (
+            (rows + shift < self.lower) | (rows + shift > self.upper) | (self.lower == self.upper)
+        )
+        limit = jnp.where(acts, jnp.where(is_low, self.lower, self.upper), 0)
+        return jnp.where(acts, rows - limit, 0 * rows - shift)  # a NaN row must reject the trial
+
+    def next_multipliers(self, x: Vector, rows: Array) -> Array:
+        """Those with which the Lagrangian has the merit function's gradient."""
+        multipliers = self.multipliers_at(x)
+        shifted = rows + multipliers / self.penalties
+        is_slack = (shifted > self.lower) & (shifted < self.upper)
+        return jnp.where(is_slack, 0, multipliers + self.penalties * self.gaps(rows, multipliers))
+
+
+def merit(evaluate: Evaluate, x: Vector, operands: tuple[Any, Terms]) -> Array:
+    (value, rows), terms = evaluate(x, operands[0]), operands[1]
+    multipliers = terms.multipliers_at(x)
+    gaps = terms.gaps(rows, multipliers)
+    return terms.weight * value + jnp.sum(gaps * (multipliers + terms.penalties * gaps / 2))
+
+
+def lagrangian_terms(multipliers: Array, x: Vector, *, is_dense: bool) -> Terms:
+    """Terms that give f + multipliers . rows, so that it shares the merit function's kernels."""
+    zeros, slight = jnp.zeros_like(multipliers), jnp.finfo(x.dtype).tiny ** 0.75
+    return Terms(
+        weight=jnp.ones((), x.dtype),
+        multipliers=multipliers,
+        penalties=zeros + slight,
+        lower=zeros,
+        upper=zeros,
+        slopes=jnp.zeros((len(zeros), x.size), x.dtype) if is_dense else None,
+        centre=x if is_dense else None,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Constrained:
+    """Minimise f with lower <= rows <= upper.
+
+    Attributes:
+        problem: That of the merit function. Each round gives it other terms.
+        evaluate, operands: The user's functions, and their data.
+        lower, upper: The limits. Equal ones make an equation.
+        x0: The start, within the bounds.
+        feasible_share: That of its scale by which a row may miss its limit. Limits that agree in
+            theory can differ by the user's rounding, so that counts in wider arithmetic too.
+        batch: How many products with the Jacobian may be formed at once.
+    """
+
+    problem: Problem
+    evaluate: Evaluate
+    operands: Any
+    lower: Array
+    upper: Array
+    x0: Vector
+    feasible_share: float
+    batch: int
+
+    @property
+    def is_dense(self) -> bool:
+        return self.problem.curvature.complete
+
+    @property
+    def is_equation(self) -> Array:
+        return self.lower == self.upper
+
+    def at(self, x: Vector) -> tuple[Array, Array]:
+        return self.evaluate(x, self.operands)
+
+    def sizes(self, x: Vector) -> Vector:
+        zero = jnp.zeros((), x.dtype)
+        return Start(self.x0, zero, zero, is_x0=jnp.bool_(True)).sizes(x)
+
+    def violations(self, rows: Array) -> Array:
+        return rows - jnp.clip(rows, self.lower, self.upper)
+
+    def with_allowed_signs(self, multipliers: Array) -> Array:
+        """A positive multiplier needs an upper limit to press on, and a negative one a lower."""
+        least = jnp.where(self.lower > -jnp.inf, -jnp.inf, 0)
+        return jnp.clip(multipliers, least, jnp.where(self.upper < jnp.inf, jnp.inf, 0))
+
+    def objective(self, terms: Terms) -> Objective:
+        return replace(self.problem.objective, operands=(self.operands, terms))
+
+    def lagrangian(self, multipliers: Array) -> Objective:
+        return self.objective(lagrangian_terms(multipliers, self.x0, is_dense=self.is_dense))

@@ -1,0 +1,370 @@
+"""The constrained solve: one call of the method in each round, and Newton's steps between rounds.
+
+A round minimises an augmented Lagrangian. Newton's method then tries to finish from there. A point
+that it reaches is judged on an exact merit function, and left if that shows a way down.
+"""
+
+import enum
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ahom_jax.constraints import verdict
+from ahom_jax.constraints.jacobian import linearized
+from ahom_jax.constraints.merit import Constrained, Terms, lagrangian_terms
+from ahom_jax.constraints.newton import Report, polish
+from ahom_jax.constraints.penalty import Penalty
+from ahom_jax.constraints.verdict import Answer
+from ahom_jax.core.box import is_ordered
+from ahom_jax.core.control import first, loop, select
+from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.interface import Work
+from ahom_jax.method import precision
+from ahom_jax.method import solve as method
+from ahom_jax.method.descent.iterate import Iterate
+from ahom_jax.method.problem import Problem
+from ahom_jax.method.verdict.status import Verdict
+from ahom_jax.result import Status
+
+_MOST_ROUNDS = 60
+_ROUND_STEPS = 200
+"""A round that takes more steps than this is crawling, and new multipliers will serve it better."""
+_ESCAPE_STEPS = 3
+"""The exact merit function holds only nearby, so descent on it is kept short."""
+_NEAR = 0.1
+"""Newton's method is tried once no row is this many of its scales from its limit."""
+_MOST_REPEATS = 3
+"""The times that rounds may lead back to a point which fails its test, before they end."""
+
+
+class Round(enum.IntEnum):
+    """What a round does."""
+
+    OPEN = enum.auto()
+    """Evaluates the start, for the first penalty."""
+    DESCEND = enum.auto()
+    """Minimises the augmented Lagrangian."""
+    JUDGE = enum.auto()
+    """Examines a solution of the optimality conditions, and takes no step."""
+    ESCAPE = enum.auto()
+    """Tries to leave one that is a saddle, or is flat."""
+    RESTORE = enum.auto()
+    """Minimises the violation alone."""
+
+
+class State(NamedTuple):
+    """What one round leaves for the next.
+
+    Attributes:
+        inner: The method's state. Until it has begun, its x is where the next round starts.
+        kind, rounds, steps: The next `Round`, how many have ended, and the steps that they took.
+        x, multipliers, penalty: The last estimates that were accepted.
+        report: Of the last solution of the optimality conditions.
+        best: The lowest feasible point that was judged, or else the least violation.
+        repeats: The times that a judged point was no lower than that.
+        run_off: As in the last descent's verdict.
+        status: `RUNNING` until the end.
+    """
+
+    inner: method.State
+    kind: Array
+    rounds: Array
+    steps: Array
+    x: Vector
+    multipliers: Array
+    penalty: Penalty
+    report: Report
+    best: Answer
+    repeats: Array
+    run_off: Vector
+    status: Array
+
+    @classmethod
+    def at(cls, constrained: Constrained, inner: method.State) -> "State":
+        x, rows, none = constrained.x0, jnp.zeros_like(constrained.lower), jnp.int32(0)
+        one = jnp.ones((), x.dtype)
+        return cls(
+            inner=inner,
+            kind=jnp.int32(Round.OPEN),
+            rounds=none,
+            steps=none,
+            x=x,
+            multipliers=rows,
+            penalty=Penalty(one, rows + 1, rows, stalls=none),
+            report=Report.blank(constrained),
+            best=Answer.unjudged(x, rows, violation=one * jnp.inf),
+            repeats=none,
+            run_off=x.zeros(),
+            status=jnp.int32(Status.RUNNING),
+        )
+
+    def is_a(self, *kinds: Round) -> Array:
+        return jnp.any(self.kind == jnp.array(kinds, jnp.int32))
+
+
+class _End(NamedTuple):
+    """Where a round ended.
+
+    Attributes:
+        x, verdict, has_moved: The method's outcome.
+        violations, gaps: The rows' distances from their limits, and the same with complementarity.
+        multipliers: The first-order estimates.
+        slopes: How much each row changes when the variables change by their own sizes.
+        allowed: The violation that is only rounding.
+    """
+
+    x: Vector
+    verdict: Verdict
+    has_moved: Array
+    violations: Array
+    gaps: Array
+    multipliers: Array
+    slopes: Array
+    allowed: Array
+
+    @property
+    def is_feasible(self) -> Array:
+        return jnp.all(abs(self.violations) <= self.allowed)
+
+
+def solve(constrained: Constrained, state: State) -> State:
+    """Run rounds until there is a status, or the method pauses."""
+
+    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
+        before = carry[0]
+        terms = _terms(constrained, before)
+        inner, outcome = method.solve(_problem(constrained, before, terms), before.inner)
+        state, is_paused = before._replace(inner=inner), outcome.status == Status.RUNNING.value
+        end = _measured(constrained, state, terms, outcome)
+        following = _after_the_round(constrained, state, end, wanted=~is_paused)
+        return select(is_paused, state, following), is_paused
+
+    def is_going(carry: tuple[State, Array]) -> Array:
+        return (carry[0].status == Status.RUNNING.value) & ~carry[1]
+
+    is_valid = jnp.all(is_ordered(constrained.lower, constrained.upper))
+    status = first(
+        (~(is_valid & constrained.problem.region.is_valid), Status.INVALID), otherwise=state.status
+    )
+    return loop(is_going, advance, (state._replace(status=status), jnp.bool_(False)))[0]
+
+
+def _terms(constrained: Constrained, state: State) -> Terms:
+    plain = lagrangian_terms(state.multipliers, state.x, is_dense=constrained.is_dense)
+    is_restoring, weights = state.is_a(Round.RESTORE), state.penalty.weights
+    augmented = plain._replace(
+        weight=jnp.where(is_restoring, 0, plain.weight),
+        multipliers=jnp.where(is_restoring, 0, state.multipliers),
+        penalties=weights,
+        lower=constrained.lower,
+        upper=constrained.upper,
+    )
+    exact = verdict.exact_terms(constrained, state.report, weights)
+    terms = select(state.is_a(Round.JUDGE, Round.ESCAPE), exact, augmented)
+    return select(state.is_a(Round.OPEN), plain, terms)
+
+
+def _problem(constrained: Constrained, state: State, terms: Terms) -> Problem:
+    problem, begun = constrained.problem, state.steps
+    steps = first(
+        (state.is_a(Round.JUDGE), 0),
+        (state.is_a(Round.ESCAPE), _ESCAPE_STEPS),
+        otherwise=_ROUND_STEPS,
+    )
+    limits = problem.limits._replace(
+        max_steps=begun + jnp.minimum(steps, problem.limits.max_steps - begun),
+        max_gradients=jnp.where(state.is_a(Round.OPEN), 1, problem.limits.max_gradients),
+    )
+    objective, is_stored = constrained.objective(terms), state.is_a(Round.JUDGE)
+    return replace(problem, objective=objective, limits=limits, is_stored=is_stored)
+
+
+def _measured(constrained: Constrained, state: State, terms: Terms, outcome: Verdict) -> _End:
+    x = state.inner.iterate.point.x
+    _, rows, jacobian = linearized(constrained, x)
+    slopes = jacobian.norms(constrained.sizes(x))
+    violations = constrained.violations(rows)
+    is_restoring = state.is_a(Round.RESTORE)
+    multipliers = constrained.with_allowed_signs(terms.next_multipliers(x, rows))
+    return _End(
+        x=x,
+        verdict=outcome,
+        has_moved=state.inner.record.steps > state.steps,
+        violations=violations,
+        gaps=terms.gaps(rows, terms.multipliers_at(x)),
+        multipliers=jnp.where(is_restoring, 0, multipliers),
+        slopes=slopes,
+        allowed=constrained.feasible_share * (slopes + abs(rows)),
+    )
+
+
+def _after_the_round(constrained: Constrained, state: State, end: _End, *, wanted: Array) -> State:
+    """Each kind of round has its own conclusion. Newton's method may then take over."""
+    is_descent = state.is_a(Round.DESCEND) | (state.is_a(Round.ESCAPE) & end.has_moved)
+    following = _after_a_fruitless_escape(state)
+    for is_chosen, concluded in (
+        (state.is_a(Round.OPEN), _after_opening(constrained, state, end)),
+        (is_descent, _after_descending(constrained, state, end)),
+        (state.is_a(Round.JUDGE), _after_judging(constrained, state, end)),
+        (state.is_a(Round.RESTORE), _after_restoring(constrained, state, end)),
+    ):
+        following = select(is_chosen, concluded, following)
+    is_accepted = is_descent & ~_has_diverged(state, end)
+    is_near = state.penalty.size(end.violations) < _NEAR
+    following = _with_newtons_steps(
+        constrained, following, end, wanted=wanted & is_accepted & is_near
+    )
+    return _ready(constrained, following)
+
+
+def _after_opening(constrained: Constrained, state: State, end: _End) -> State:
+    point = state.inner.iterate.point
+    slope = abs(constrained.problem.projected_grad(point)).dot(constrained.sizes(end.x))
+    # At a stationary start the slope is rounding error, and f itself is the only scale.
+    gain = jnp.maximum(slope, constrained.problem.eps**0.25 * abs(point.value))
+    return state._replace(
+        kind=jnp.int32(Round.DESCEND),
+        penalty=Penalty.first(gain=gain, slopes=end.slopes, violations=end.violations),
+        status=first((~point.finite, Status.NONFINITE), otherwise=Status.RUNNING),
+    )
+
+
+def _has_diverged(state: State, end: _End) -> Array:
+    """Whether the merit function has no lower bound at this penalty, or none near the rows."""
+    return (end.verdict.status == Status.UNBOUNDED.value) | state.penalty.is_too_weak(end.gaps)
+
+
+def _after_descending(constrained: Constrained, state: State, end: _End) -> State:
+    penalty = state.penalty.after(end.gaps, end.slopes, is_feasible=end.is_feasible)
+    accepted = state._replace(
+        kind=first((penalty.is_stuck, Round.RESTORE), otherwise=Round.DESCEND),
+        x=end.x,
+        multipliers=end.multipliers,
+        penalty=penalty,
+        run_off=end.verdict.run_off,
+    )
+    retried = state._replace(kind=jnp.int32(Round.DESCEND), penalty=state.penalty.raised())
+    keeps_to_the_rows = jnp.all(abs(end.violations) <= constrained.problem.eps**0.5 * end.slopes)
+    is_unbounded = (end.verdict.status == Status.UNBOUNDED.value) & keeps_to_the_rows
+    unbounded = state._replace(x=end.x, status=jnp.int32(Status.UNBOUNDED))
+    return select(is_unbounded, unbounded, select(_has_diverged(state, end), retried, accepted))
+
+
+def _after_judging(constrained: Constrained, state: State, end: _End) -> State:
+    problem, best = constrained.problem, state.best
+    answer = verdict.judged(constrained, state.report, end.verdict)
+    tie = precision.rounding(problem, answer.value, precision.BARELY)
+    is_lower = ~best.is_feasible | (answer.value < best.value - tie)
+    is_as_good = (answer.value <= best.value + tie) & (
+        answer.certificate.order >= best.certificate.order
+    )
+    best = select(is_lower | is_as_good, answer, best)
+    repeats = state.repeats + (~is_lower).astype(jnp.int32)
+    # A flat point gets one round of rivals, as it would without constraints.
+    is_final = best.success & (best.is_isolated | ~is_lower | (not problem.has_kicks))
+    return state._replace(
+        kind=first((is_lower, Round.ESCAPE), otherwise=Round.DESCEND),
+        penalty=select(is_lower, state.penalty, state.penalty.raised()),
+        best=best,
+        repeats=repeats,
+        status=_status_of(best, is_over=is_final | (repeats >= _MOST_REPEATS)),
+    )
+
+
+def _after_a_fruitless_escape(state: State) -> State:
+    best = verdict.after_a_fruitless_search(state.best)
+    return state._replace(best=best, status=_status_of(best, is_over=jnp.bool_(True)))
+
+
+def _after_restoring(constrained: Constrained, state: State, end: _End) -> State:
+    """A least violation is only local, so the start gets a turn before the rows are given up."""
+    violation = jnp.linalg.norm(end.violations / state.penalty.scales)
+    is_second_turn = jnp.isfinite(state.best.value)
+    is_nearer = ~state.best.is_feasible & (violation < state.best.value)
+    best = select(is_nearer, Answer.unjudged(end.x, end.multipliers, violation), state.best)
+    failed = state._replace(
+        x=constrained.x0, best=best, status=_status_of(best, is_over=is_second_turn)
+    )
+    restored = state._replace(
+        kind=jnp.int32(Round.DESCEND),
+        x=end.x,
+        multipliers=end.multipliers,
+        penalty=state.penalty.raised()._replace(gaps=end.violations),
+    )
+    is_cut_short = end.verdict.status == Status.MAX_STEPS.value
+    is_nearly_met = jnp.all(
+        abs(end.violations) <= jnp.maximum(end.allowed, constrained.problem.eps**0.5 * end.slopes)
+    )
+    return select(is_nearly_met | is_cut_short, restored, failed)
+
+
+def _status_of(best: Answer, *, is_over: Array) -> Array:
+    return first(
+        (~is_over, Status.RUNNING),
+        (best.success, Status.CONVERGED),
+        (best.is_feasible, Status.PRECISION_LIMIT),
+        otherwise=Status.INFEASIBLE,
+    )
+
+
+def _with_newtons_steps(
+    constrained: Constrained, state: State, end: _End, *, wanted: Array
+) -> State:
+    """Together they count as one step. With none left, only the multipliers are fitted."""
+    problem, record = constrained.problem, state.inner.record
+    moves, sizes = record.has_steps_left(problem), constrained.sizes(end.x)
+    # Where the merit function has no curvature, a variable's size is worth the first penalty.
+    unit = state.inner.iterate.stiffness.map(
+        lambda stiffness, size: jnp.where(
+            stiffness > 0, 1 / stiffness, size / jnp.sqrt(state.penalty.level)
+        ),
+        sizes,
+    )
+    guess = state.report._replace(
+        x=end.x, multipliers=jnp.where(moves, end.multipliers, 0), unit=unit
+    )
+    budget = jnp.where(wanted, record.gradients_left(problem), 0)
+    report, is_solved, steps = polish(constrained, guess, moves=moves, budget=budget)
+
+    # Where Newton's method fails, as at a kink, the rounds themselves can still meet the rows.
+    is_met = jnp.all(abs(end.gaps) <= end.allowed) & report.is_feasible
+    is_due = (steps > 0) & (is_solved | is_met | (report.is_feasible & ~moves))
+    work = Work(values=steps, gradients=steps, hessians=steps * constrained.is_dense)
+    record = record.plus(work, stepped=is_due & report.x.differs(end.x))
+    solved = state._replace(
+        kind=jnp.int32(Round.JUDGE), x=report.x, multipliers=report.multipliers, report=report
+    )
+    return select(is_due, solved, state)._replace(inner=state.inner._replace(record=record))
+
+
+def _ready(constrained: Constrained, state: State) -> State:
+    """Start the method afresh for the next round, unless a budget has run out."""
+    problem, inner = constrained.problem, state.inner
+    record, rounds = inner.record, state.rounds + 1
+    # A solve with no steps at all still descends once, for the metric in which it is judged.
+    may_stand = state.is_a(Round.JUDGE) | (rounds == 1)
+    is_spent = (record.gradients_left(problem) <= 0) | ~(record.has_steps_left(problem) | may_stand)
+    status = first(
+        (state.status != Status.RUNNING.value, state.status),
+        ((is_spent | (rounds >= _MOST_ROUNDS)) & state.best.success, Status.CONVERGED),
+        (is_spent, Status.MAX_STEPS),
+        (rounds >= _MOST_ROUNDS, Status.PRECISION_LIMIT),
+        otherwise=Status.RUNNING,
+    )
+    inner = inner._replace(
+        iterate=Iterate.at(problem, inner.iterate.point._replace(x=state.x)),
+        has_begun=jnp.bool_(False),
+        may_shrink=(rounds == 1) & problem.options.shrink_start,
+    )
+    return state._replace(inner=inner, rounds=rounds, steps=record.steps, status=status)
+
+
+def answer_of(state: State) -> Answer:
+    """What to return: the best point if it is feasible or the least violation, or else the last."""
+    has_ended_there = state.status == Status.INFEASIBLE.value
+    is_kept = state.best.is_feasible & (state.status != Status.UNBOUNDED.value)
+    x = select(state.status == Status.RUNNING.value, state.inner.iterate.point.x, state.x)
+    last = Answer.unjudged(x, state.multipliers, state.best.value)
+    return select(is_kept | has_ended_there, state.best, last)

@@ -54,7 +54,7 @@ _MESSAGES = {
         "Raise Options.max_products, loosen the second tolerance, or use dense curvature."
     ),
     Status.RUNNING: "The solver has not finished.",
-    Status.INVALID: "A lower bound or limit exceeds its upper one or is NaN, so nothing was solved.",
+    Status.INVALID: "A lower bound or limit exceeds its upper one or is NaN. Nothing was solved.",
 }
 
 
@@ -107,7 +107,7 @@ def _explain_hidden(result: Any) -> str:
 
 _ESTIMATED = (
     " The higher orders are estimates: they rest on samples, on differences of gradients, on "
-    "dependent constraints, or on a search of the feasible directions at a bound or limit."
+    "dependent constraints, or on a search of the feasible directions at a bound."
 )
 
 
@@ -128,8 +128,9 @@ def _explain_nonfinite(result: Any) -> str:
         )
     if not np.isfinite(result.fun):
         return "f is NaN or infinite at the start. Check x0 and the data."
-    if result.clues.violated is not None and not broken(result.grad):
-        return "A constraint or its gradient is not finite at the start. Check x0 and the data."
+    if result.clues.violated is not None:
+        culprit = "The gradient of f or of a" if np.isfinite(result.violation) else "A"
+        return f"{culprit} constraint is NaN or infinite at the start. Check x0 and the data."
     entry = broken(result.grad)
     if result.steps and not entry and result.certificate.order == 0:
         return (

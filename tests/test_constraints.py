@@ -295,7 +295,7 @@ def test_far_more_rows_than_variables():
 
 @slow
 def test_above_the_dense_limit_no_jacobian_is_stored():
-    """Each of 30 blocks lies on a unit sphere, from the point of it that is farthest from its target."""
+    """Each of 30 blocks lies on a unit sphere, and starts at the maximum of f there."""
     targets = np.random.default_rng(0).normal(size=(30, 40))
     lengths = np.linalg.norm(targets, axis=1)
 

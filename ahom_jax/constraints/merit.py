@@ -21,8 +21,9 @@ class Terms(NamedTuple):
     Attributes:
         weight: That of f. It is 0 where only the violation is minimised.
         multipliers, penalties, lower, upper: One for each row.
-        slopes, centre: The multipliers change by slopes @ (x - centre), as in Fletcher's exact
-            penalty. There are none where no Jacobian is stored.
+        centre, pull: A proximal term, |pull * (x - centre)|^2 / 2.
+        slopes: The multipliers change by slopes @ (x - centre), as in Fletcher's exact penalty.
+            There are none where no Jacobian is stored.
     """
 
     weight: Array
@@ -30,17 +31,18 @@ class Terms(NamedTuple):
     penalties: Array
     lower: Array
     upper: Array
+    centre: Vector
+    pull: Vector
     slopes: Array | None
-    centre: Vector | None
 
     def multipliers_at(self, x: Vector) -> Array:
-        if self.slopes is None or self.centre is None:
+        if self.slopes is None:
             return self.multipliers
         return self.multipliers + self.slopes @ (x - self.centre).blocks[0]
 
     def gaps(self, rows: Array, multipliers: Array) -> Array:
         """A row's distance from the limit that acts on it, or else what undoes its multiplier."""
-        shift = multipliers / self.penalties
+        shift = multipliers / jnp.where(self.penalties > 0, self.penalties, 1)
         is_low = rows + shift <= self.lower
         acts = (
             (rows + shift < self.lower) | (rows + shift > self.upper) | (self.lower == self.upper)
@@ -60,20 +62,23 @@ def merit(evaluate: Evaluate, x: Vector, operands: tuple[Any, Terms]) -> Array:
     (value, rows), terms = evaluate(x, operands[0]), operands[1]
     multipliers = terms.multipliers_at(x)
     gaps = terms.gaps(rows, multipliers)
-    return terms.weight * value + jnp.sum(gaps * (multipliers + terms.penalties * gaps / 2))
+    away = (x - terms.centre) * terms.pull
+    penalty = jnp.sum(gaps * (multipliers + terms.penalties * gaps / 2)) + away.dot(away) / 2
+    return terms.weight * value + penalty
 
 
 def lagrangian_terms(multipliers: Array, x: Vector, *, is_dense: bool) -> Terms:
     """Terms that give f + multipliers . rows, so that it shares the merit function's kernels."""
-    zeros, slight = jnp.zeros_like(multipliers), jnp.finfo(x.dtype).tiny ** 0.75
+    zeros = jnp.zeros_like(multipliers)
     return Terms(
         weight=jnp.ones((), x.dtype),
         multipliers=multipliers,
-        penalties=zeros + slight,
+        penalties=zeros,
         lower=zeros,
         upper=zeros,
+        centre=x,
+        pull=x.zeros(),
         slopes=jnp.zeros((len(zeros), x.size), x.dtype) if is_dense else None,
-        centre=x if is_dense else None,
     )
 
 

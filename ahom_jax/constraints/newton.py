@@ -85,9 +85,10 @@ class Report(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """The `report` of the last point, the next one, and the `length` of the step between them."""
+    """The next point, the `length` of the step to it, and the `report` whose step was `shortest`."""
 
     report: Report
+    shortest: Array
     x: Vector
     multipliers: Array
     length: Array
@@ -99,7 +100,7 @@ class _Iterate(NamedTuple):
 def polish(
     constrained: Constrained, first: Report, *, moves: Array, budget: Array
 ) -> tuple[Report, Array, Array]:
-    """From the x, multipliers and metric of `first`: the last report, whether that is a solution
+    """From the x, multipliers and metric of `first`: the best feasible report, whether that is a solution
     of the conditions, and the steps taken. Unless it `moves`, only the multipliers change."""
 
     def advance(last: _Iterate) -> _Iterate:
@@ -110,8 +111,10 @@ def polish(
         is_shrinking = length < _SHRINKING * last.length
         is_exact = length <= precision.ULPS * eps * size
         has_levelled = ~is_shrinking & (length <= eps**0.5 * size)
+        is_best = report.is_feasible & (length < last.shortest)
         return _Iterate(
-            report=report,
+            report=select(is_best, report, last.report),
+            shortest=jnp.where(is_best, length, last.shortest),
             x=x,
             multipliers=multipliers,
             length=length,
@@ -125,9 +128,18 @@ def polish(
         return ~now.is_done & (now.misses < _MOST_MISSES) & has_budget
 
     none, no, far = jnp.int32(0), jnp.bool_(False), jnp.full_like(first.value, jnp.inf)
-    unbegun = _Iterate(first, first.x, first.multipliers, far, no, misses=none, steps=none)
+    unbegun = _Iterate(
+        first._replace(is_feasible=no),
+        far,
+        first.x,
+        first.multipliers,
+        far,
+        no,
+        misses=none,
+        steps=none,
+    )
     end = loop(is_going, advance, unbegun)
-    is_near = end.length <= constrained.problem.eps**0.5 * _size(end.report)
+    is_near = end.shortest <= constrained.problem.eps**0.5 * _size(end.report)
     return end.report, end.report.is_feasible & is_near, end.steps
 
 
@@ -189,7 +201,8 @@ def _step(
         downhill=-system.split.tangent(slopes.where(free)) * free,
         geometry=_geometry(system, jacobian, unit),
     )
-    return report, problem.region.clip(x + move), following, length
+    error = select(moves, unit * (precision.ULPS * problem.eps * (x / unit).norm()), x.zeros())
+    return report, problem.region.snapped(x + move, error), following, length
 
 
 def _sides(

@@ -24,18 +24,23 @@ class Penalty(NamedTuple):
         scales: How much each row changes when the variables change by their own sizes.
         gaps: Those that the last round left.
         stalls: The rounds in a row that hardly lowered them.
+        pull: The level of the proximal term, which is 0 until a round diverges.
+        base: The level to go back to once the rows have been restored.
     """
 
     level: Array
     scales: Array
     gaps: Array
     stalls: Array
+    pull: Array
+    base: Array
 
     @classmethod
     def first(cls, *, gain: Array, slopes: Array, violations: Array) -> "Penalty":
         """`gain` is about what f can change by, and `slopes` the same for each row."""
         scales = _usable(slopes, otherwise=_usable(abs(violations), otherwise=1))
-        return cls(_FIRST * _usable(gain, otherwise=1), scales, violations, stalls=jnp.int32(0))
+        level = _FIRST * _usable(gain, otherwise=1)
+        return cls(level, scales, violations, stalls=jnp.int32(0), pull=0 * level, base=level)
 
     @property
     def weights(self) -> Array:
@@ -55,17 +60,33 @@ class Penalty(NamedTuple):
     def raised(self) -> "Penalty":
         return self._replace(level=self.level * _RAISE**2, stalls=jnp.zeros_like(self.stalls))
 
-    def after(self, gaps: Array, slopes: Array, *, is_feasible: Array) -> "Penalty":
+    def held_back(self) -> "Penalty":
+        """After a divergence. No penalty alone would do for x y with x = 0, so x is also held near."""
+        return self.raised()._replace(pull=jnp.maximum(self.level / _FIRST, _RAISE * self.pull))
+
+    def restored(self, violations: Array) -> "Penalty":
+        """Stalls have raised the level in vain, and one so high would make descent crawl."""
+        lowered = self._replace(level=self.base, gaps=violations).raised()
+        return lowered._replace(base=lowered.level)
+
+    def after(self, gaps: Array, slopes: Array, *, is_met: Array, has_crawled: Array) -> "Penalty":
         """For the next round, after one that ended with these gaps and slopes of the rows."""
-        left = self.size(gaps) / self.size(self.gaps)
-        factor = jnp.where(left > _SLOW, _RAISE**2, jnp.where(left > _FAST, _RAISE, 1))
+        size = self.size(gaps)
+        left = size / self.size(self.gaps)
         # A start that was feasible left nothing to compare with.
-        is_comparable = jnp.isfinite(left) & ~is_feasible
-        return Penalty(
-            level=self.level * jnp.where(is_comparable, factor, _RAISE).astype(self.level.dtype),
+        is_comparable = jnp.isfinite(left) & ~is_met
+        factor = jnp.where(left > _SLOW, _RAISE**2, jnp.where(left > _FAST, _RAISE, 1))
+        factor = jnp.where(is_comparable, factor, jnp.where(is_met, 1, _RAISE))
+        is_too_stiff = has_crawled & (size < _FAST)
+        factor = jnp.where(is_too_stiff, 1 / _RAISE**2, factor)
+        return self._replace(
+            level=self.level * factor.astype(self.level.dtype),
             scales=jnp.maximum(_usable(slopes, otherwise=self.scales), self.scales / _SCALE_DROP),
             gaps=gaps,
-            stalls=jnp.where(is_comparable & (left > _STAGNANT), self.stalls + 1, 0),
+            stalls=jnp.where(
+                is_comparable & ~is_too_stiff & (left > _STAGNANT), self.stalls + 1, 0
+            ),
+            pull=self.pull / _RAISE,
         )
 
 

@@ -92,7 +92,7 @@ class State(NamedTuple):
             steps=none,
             x=x,
             multipliers=rows,
-            penalty=Penalty(one, rows + 1, rows, stalls=none),
+            penalty=Penalty.first(gain=one, slopes=rows, violations=rows),
             report=Report.blank(constrained),
             best=Answer.unjudged(x, rows, violation=one * jnp.inf),
             repeats=none,
@@ -108,7 +108,7 @@ class _End(NamedTuple):
     """Where a round ended.
 
     Attributes:
-        x, verdict, has_moved: The method's outcome.
+        x, value, verdict, has_moved: The method's outcome, with f itself as the value.
         violations, gaps: The rows' distances from their limits, and the same with complementarity.
         multipliers: The first-order estimates.
         slopes: How much each row changes when the variables change by their own sizes.
@@ -116,6 +116,7 @@ class _End(NamedTuple):
     """
 
     x: Vector
+    value: Array
     verdict: Verdict
     has_moved: Array
     violations: Array
@@ -125,8 +126,8 @@ class _End(NamedTuple):
     allowed: Array
 
     @property
-    def is_feasible(self) -> Array:
-        return jnp.all(abs(self.violations) <= self.allowed)
+    def is_met(self) -> Array:
+        return jnp.all(abs(self.gaps) <= self.allowed)
 
 
 def solve(constrained: Constrained, state: State) -> State:
@@ -154,12 +155,14 @@ def solve(constrained: Constrained, state: State) -> State:
 def _terms(constrained: Constrained, state: State) -> Terms:
     plain = lagrangian_terms(state.multipliers, state.x, is_dense=constrained.is_dense)
     is_restoring, weights = state.is_a(Round.RESTORE), state.penalty.weights
+    pull = jnp.where(is_restoring, 0, state.penalty.pull)
     augmented = plain._replace(
         weight=jnp.where(is_restoring, 0, plain.weight),
         multipliers=jnp.where(is_restoring, 0, state.multipliers),
         penalties=weights,
         lower=constrained.lower,
         upper=constrained.upper,
+        pull=constrained.sizes(state.x).map(lambda size: jnp.sqrt(pull) / size),
     )
     exact = verdict.exact_terms(constrained, state.report, weights)
     terms = select(state.is_a(Round.JUDGE, Round.ESCAPE), exact, augmented)
@@ -183,13 +186,14 @@ def _problem(constrained: Constrained, state: State, terms: Terms) -> Problem:
 
 def _measured(constrained: Constrained, state: State, terms: Terms, outcome: Verdict) -> _End:
     x = state.inner.iterate.point.x
-    _, rows, jacobian = linearized(constrained, x)
+    value, rows, jacobian = linearized(constrained, x)
     slopes = jacobian.norms(constrained.sizes(x))
     violations = constrained.violations(rows)
     is_restoring = state.is_a(Round.RESTORE)
     multipliers = constrained.with_allowed_signs(terms.next_multipliers(x, rows))
     return _End(
         x=x,
+        value=value,
         verdict=outcome,
         has_moved=state.inner.record.steps > state.steps,
         violations=violations,
@@ -237,7 +241,9 @@ def _has_diverged(state: State, end: _End) -> Array:
 
 
 def _after_descending(constrained: Constrained, state: State, end: _End) -> State:
-    penalty = state.penalty.after(end.gaps, end.slopes, is_feasible=end.is_feasible)
+    has_crawled = end.verdict.status == Status.MAX_STEPS.value
+    has_crawled &= state.is_a(Round.DESCEND)
+    penalty = state.penalty.after(end.gaps, end.slopes, is_met=end.is_met, has_crawled=has_crawled)
     accepted = state._replace(
         kind=first((penalty.is_stuck, Round.RESTORE), otherwise=Round.DESCEND),
         x=end.x,
@@ -245,9 +251,12 @@ def _after_descending(constrained: Constrained, state: State, end: _End) -> Stat
         penalty=penalty,
         run_off=end.verdict.run_off,
     )
-    retried = state._replace(kind=jnp.int32(Round.DESCEND), penalty=state.penalty.raised())
+    retried = state._replace(kind=jnp.int32(Round.DESCEND), penalty=state.penalty.held_back())
     keeps_to_the_rows = jnp.all(abs(end.violations) <= constrained.problem.eps**0.5 * end.slopes)
     is_unbounded = (end.verdict.status == Status.UNBOUNDED.value) & keeps_to_the_rows
+    is_unbounded &= (
+        end.value < state.inner.iterate.point.value / 2
+    )  # so f fell, and not just a term
     unbounded = state._replace(x=end.x, status=jnp.int32(Status.UNBOUNDED))
     return select(is_unbounded, unbounded, select(_has_diverged(state, end), retried, accepted))
 
@@ -262,6 +271,7 @@ def _after_judging(constrained: Constrained, state: State, end: _End) -> State:
     )
     best = select(is_lower | is_as_good, answer, best)
     repeats = state.repeats + (~is_lower).astype(jnp.int32)
+    best = select(repeats >= _MOST_REPEATS, verdict.after_a_fruitless_search(best), best)
     # A flat point gets one round of rivals, as it would without constraints.
     is_final = best.success & (best.is_isolated | ~is_lower | (not problem.has_kicks))
     return state._replace(
@@ -291,7 +301,7 @@ def _after_restoring(constrained: Constrained, state: State, end: _End) -> State
         kind=jnp.int32(Round.DESCEND),
         x=end.x,
         multipliers=end.multipliers,
-        penalty=state.penalty.raised()._replace(gaps=end.violations),
+        penalty=state.penalty.restored(end.violations),
     )
     is_cut_short = end.verdict.status == Status.MAX_STEPS.value
     is_nearly_met = jnp.all(
@@ -329,7 +339,7 @@ def _with_newtons_steps(
     report, is_solved, steps = polish(constrained, guess, moves=moves, budget=budget)
 
     # Where Newton's method fails, as at a kink, the rounds themselves can still meet the rows.
-    is_met = jnp.all(abs(end.gaps) <= end.allowed) & report.is_feasible
+    is_met = end.is_met & report.is_feasible
     is_due = (steps > 0) & (is_solved | is_met | (report.is_feasible & ~moves))
     work = Work(values=steps, gradients=steps, hessians=steps * constrained.is_dense)
     record = record.plus(work, stepped=is_due & report.x.differs(end.x))
@@ -353,12 +363,22 @@ def _ready(constrained: Constrained, state: State) -> State:
         (rounds >= _MOST_ROUNDS, Status.PRECISION_LIMIT),
         otherwise=Status.RUNNING,
     )
+    iterate = Iterate.at(problem, inner.iterate.point._replace(x=state.x))
+    error = jnp.maximum(inner.iterate.error, _error_from_the_rows(problem, state))
+    is_exact = state.is_a(Round.JUDGE, Round.ESCAPE)
     inner = inner._replace(
-        iterate=Iterate.at(problem, inner.iterate.point._replace(x=state.x)),
+        iterate=iterate._replace(error=jnp.where(is_exact, error, 0)),
         has_begun=jnp.bool_(False),
         may_shrink=(rounds == 1) & problem.options.shrink_start,
     )
     return state._replace(inner=inner, rounds=rounds, steps=record.steps, status=status)
+
+
+def _error_from_the_rows(problem: Problem, state: State) -> Array:
+    """A solution meets its rows only to rounding, which leaves f in doubt by this much."""
+    report = state.report
+    by_rows = precision.ULPS * problem.eps * (abs(report.multipliers) @ state.penalty.scales)
+    return by_rows + precision.SPREAD * (problem.eps * (report.x / report.unit).norm()) ** 2
 
 
 def answer_of(state: State) -> Answer:

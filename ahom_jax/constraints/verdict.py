@@ -22,7 +22,7 @@ class Answer(NamedTuple):
         is_feasible: If so, `value` is f. If not, it is the weighted violation.
         certificate, success: Of the constrained problem.
         is_isolated: Whether it is a strict minimiser on its active set, which that set holds.
-        may_be_blocked: Whether only directions that an idle row may block refute order 2.
+        may_be_blocked: Whether an idle row may block the directions that refute order 2.
     """
 
     x: Vector
@@ -68,7 +68,8 @@ def exact_terms(constrained: Constrained, report: Report, penalties: Array) -> T
         lower=jnp.where(report.active, report.rows, jnp.minimum(constrained.lower, report.rows)),
         upper=jnp.where(report.active, report.rows, jnp.maximum(constrained.upper, report.rows)),
         slopes=report.geometry and report.geometry.slopes,
-        centre=report.geometry and report.x,
+        centre=report.x,
+        pull=report.x.zeros(),
     )
 
 
@@ -78,10 +79,9 @@ def judged(constrained: Constrained, report: Report, verdict: Verdict) -> Answer
     order, lowest, direction = theirs.order, theirs.min_eigenvalue, theirs.direction
     # The merit's Hessian ignores an idle row, and one scan cannot tell if that row is in the way.
     is_in_doubt = report.has_idle_row & (lowest < 0) & (order > 0)
-    order, is_convex = jnp.where(is_in_doubt, 1, order), jnp.bool_(True)
+    order = jnp.where(is_in_doubt, 1, order)
     if geometry:
-        is_convex = geometry.lowest >= 0
-        is_refuted = (order == 1) & is_convex  # so by a direction that leaves an idle limit
+        is_refuted = (order == 1) & (geometry.lowest >= 0)  # so by a move off an idle bound
         lowest = jnp.where(is_refuted | ~jnp.isfinite(lowest), lowest, geometry.lowest)
         direction = Vector((geometry.projector @ direction.blocks[0],))
         is_isolated &= geometry.is_definite
@@ -106,7 +106,7 @@ def judged(constrained: Constrained, report: Report, verdict: Verdict) -> Answer
         certificate=certificate,
         success=is_success(constrained.problem, certificate),
         is_isolated=is_isolated & ~report.has_idle_row,
-        may_be_blocked=is_in_doubt & is_convex,
+        may_be_blocked=is_in_doubt,
     )
 
 

@@ -58,6 +58,10 @@ class Region:
         """`grad`, with the gradient `beside` x where that shows a tamed entry to lead inside."""
         return grad
 
+    def snapped(self, x: Vector, error: Vector) -> Vector:
+        """The nearest feasible point, exactly on each bound that is within `error` of it."""
+        return x
+
     def touching(self, x: Vector) -> Vector:
         """Which variables are on a bound."""
         return x.map(lambda x: jnp.zeros(x.shape, bool))
@@ -100,6 +104,12 @@ class Box(Region):
 
     def clip(self, x: Vector) -> Vector:
         return x.map(jnp.clip, self.lower, self.upper)
+
+    def snapped(self, x: Vector, error: Vector) -> Vector:
+        def snap(x: Array, error: Array, low: Array, high: Array) -> Array:
+            return jnp.where(x - low <= error, low, jnp.where(high - x <= error, high, x))
+
+        return x.map(snap, error, self.lower, self.upper)
 
     def room(self, x: Vector, move: Vector) -> Vector:
         """The distance to the bound that each entry of `move` points at."""

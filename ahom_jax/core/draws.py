@@ -22,6 +22,7 @@ def _mix(word: Array) -> Array:
     return word ^ (word >> 16)
 
 
+@jax.jit
 def fold(seed: ArrayLike, data: ArrayLike) -> Array:
     """A new uint32 seed from `seed` and an integer, like `jax.random.fold_in`."""
     return _mix(

@@ -28,6 +28,8 @@ class Vector:
     There is usually one flat block. Parameters that may be sharded keep a block for each
     leaf, because concatenation would gather them. A *stack* of k vectors is a `Vector`
     whose blocks have an extra leading axis of length k.
+
+    Methods that the solver calls in many places are jitted, so each is traced and lowered once.
     """
 
     blocks: tuple[Array, ...]
@@ -73,6 +75,7 @@ class Vector:
     def any(self) -> Array:
         return reduce(operator.or_, map(jnp.any, self.blocks))
 
+    @jax.jit
     def largest(self) -> Array:
         """The largest entry in size."""
         return reduce(jnp.maximum, (jnp.max(jnp.abs(b), initial=0) for b in self.blocks))
@@ -84,9 +87,11 @@ class Vector:
         """The entries where `mask` is not zero, and zeros elsewhere."""
         return self.map(lambda block, keep: jnp.where(keep, block, 0), mask)
 
+    @jax.jit
     def dot(self, other: "Vector") -> Array:
         return (self * other).sum()
 
+    @jax.jit
     def norm(self) -> Array:
         return jnp.sqrt(self.dot(self))
 
@@ -95,6 +100,7 @@ class Vector:
         size = self.largest()
         return jnp.where(jnp.isfinite(size), size * self.over(size).norm(), size)
 
+    @jax.jit
     def over(self, size: Array) -> "Vector":
         """This vector divided by one of its norms. Zero stays zero."""
         return self.map(lambda block: block / jnp.where(size > 0, size, 1))

@@ -7,6 +7,7 @@ so that the scaled Hessian has entries of about 1, whatever the user's units are
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -52,11 +53,13 @@ class Spectrum(NamedTuple):
         return cls(values, vectors, finite, noise, jnp.asarray(whole))
 
     @property
+    @jax.jit
     def scale(self) -> Array:
         """The Hessian's spectral norm, as far as this subspace shows it."""
         return jnp.maximum(-self.values[0], self.values[-1])
 
     @property
+    @jax.jit
     def sizes(self) -> Array:
         """The eigenvalues' sizes, kept above the noise so that one can divide by them."""
         return jnp.maximum(jnp.abs(self.values), self.noise)
@@ -67,19 +70,23 @@ class Spectrum(NamedTuple):
         return jnp.where(self.convex, jnp.abs(self.values), self.values)
 
     @property
+    @jax.jit
     def flat(self) -> Array:
         return jnp.abs(self.values) <= self.noise
 
     @property
+    @jax.jit
     def convex(self) -> Array:
         return self.values[0] >= -self.noise
 
     @property
+    @jax.jit
     def is_strongly_concave(self) -> Array:
         """Whether it has negative curvature that no rounding error could explain."""
         return self.values[0] < -self.scale / _STRONG
 
     @property
+    @jax.jit
     def definite(self) -> Array:
         return self.values[0] > self.noise
 

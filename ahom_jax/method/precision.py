@@ -4,8 +4,10 @@ Nothing here depends on the units of f or of any variable. Lengths are in the me
 a distance r in the stiffest direction changes f by about r^2.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,8 +59,13 @@ class Tangents(NamedTuple):
 
 def rounding(problem: Problem, value: Array, power: float = 1) -> Array:
     """The least error that a value of f has, or with another `power` of eps a multiple of it."""
+    return _rounding(value, eps=problem.eps**power)
+
+
+@partial(jax.jit, static_argnames="eps")
+def _rounding(value: Array, eps: float) -> Array:
     underflow = _LOST_TO_UNDERFLOW * float(jnp.finfo(value.dtype).tiny)
-    return ULPS * problem.eps**power * abs(value) + underflow
+    return ULPS * eps * abs(value) + underflow
 
 
 def storage_eps(problem: Problem) -> Array | float:
@@ -100,6 +107,7 @@ def negligible_gain(problem: Problem, value: Array, *, size: Array, power: float
     return rounding(problem, value, power)
 
 
+@jax.jit
 def error_shown(value: Array, fall: Array, tangents: Tangents, x_rounding: Array) -> Array:
     """The error in f that a move from this `value` has shown, or 0.
 

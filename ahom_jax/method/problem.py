@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -65,6 +66,7 @@ class Start(NamedTuple):
     radial_slope: Array
     is_x0: Array
 
+    @jax.jit
     def sizes(self, x: Vector) -> Vector:
         """How large each variable is known to be. A start at zero says nothing, and counts as 1.
 

@@ -53,5 +53,4 @@ def rounded(problem: Problem, start: Start, x: Vector, way: Array) -> Vector:
 
 
 def will_do(start: Start, point: Point, way: Array) -> Array:
-    is_sound = jnp.isfinite(point.x.largest()) & jnp.isfinite(point.value)
-    return (is_sound & (point.value <= start.value)) | (way == START)
+    return (point.finite & (point.value <= start.value)) | (way == START)

@@ -251,7 +251,7 @@ def _examine(
     )
     best = search.best._replace(record=record)
     is_going_on = is_crawling & ~candidate.found
-    candidate = select(is_going_on, Candidate(x, is_going_on, is_lower=False), candidate)
+    candidate = select(is_going_on, Candidate(x, is_going_on, is_lower=jnp.bool_(False)), candidate)
     return search._replace(
         best=best, findings=findings, candidate=candidate, is_going_on=is_going_on
     )
@@ -272,7 +272,7 @@ def _round_if_it_is_over(problem: Problem, search: _Search, attempt: _Attempt) -
     is_due = (tried == 0) & is_over & is_needed & jnp.isfinite(point.value)
     is_due |= search.is_rounding & ~attempt.descent.leads
     return search._replace(
-        candidate=select(is_due, Candidate(x, is_due, is_lower=False), search.candidate),
+        candidate=select(is_due, Candidate(x, is_due, is_lower=jnp.bool_(False)), search.candidate),
         may_shrink=search.may_shrink & ~is_due,
         rounding=Rounding(
             tried=tried + is_due.astype(jnp.int32),

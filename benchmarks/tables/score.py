@@ -27,7 +27,7 @@ import numpy as np
 from problems import clusters, constrained, cutest, libsvm, nist
 from problems.flat_saddles import SADDLES, reached_bottom
 
-from ahom_jax import Constraint, Result, Status, minimize
+from ahom_jax import Constraint, Result, minimize
 from ahom_jax.problems import cp_factorisation, hidden_saddle, linear_network, logistic_loss
 
 SCALES = [(1, 1), (1, 30), (1e-2, 1e-2), (1e2, 1e4), (1e2, 1), (1e-2, 1)]
@@ -166,16 +166,6 @@ def constrained_runs(names: list[str], dtype: Any) -> Iterator[Run]:
                 value, problem.violation(x) / (1 + 999 * is_excused), best[name]
             )
             row = f"constrained {dtype.__name__}" + ", rescaled" * (seed is not None)
-            if os.environ.get("SHOW") and not (
-                right and result.success and result.counts.gradients < 1500
-            ):
-                print(
-                    row,
-                    name,
-                    Status(int(result.status)).name,
-                    f"f={value:.7g} best={best[name]:.7g} v={problem.violation(x):.1e} o={result.certificate.order} st={result.steps} g={result.counts.gradients}",
-                    flush=True,
-                )
             yield run(row, name, right, result)
 
 
@@ -217,11 +207,7 @@ def tasks(part: str, data: Path, draws: int, largest: int) -> list[Callable[[], 
     if part == "cutest-constrained":
         sizes = {name: cutest.load(name).y0.size for name in cutest.best_values(part)}
         groups = by_size({name: size for name, size in sizes.items() if size <= largest}, most=20)
-        return [
-            partial(constrained_runs, names, d)
-            for d in dtypes[: int(os.environ.get("D", 2))]
-            for names in groups
-        ]
+        return [partial(constrained_runs, names, d) for d in dtypes for names in groups]
     if part.startswith("cutest"):
         names = [n for n in cutest.best_values(part) if n not in cutest.UNBOUNDED | UNROLLED]
         sizes = {name: cutest.load(name).y0.size for name in names}

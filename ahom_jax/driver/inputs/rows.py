@@ -44,7 +44,7 @@ class Rows(NamedTuple):
         return _joined(sides[0]), _joined(sides[1])
 
     def join(self, leaves: list[Any]) -> Any:
-        trees = jax.tree.structure(self.shapes).unflatten(leaves)
+        trees = jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
         return trees if self.is_list else trees[0]
 
 

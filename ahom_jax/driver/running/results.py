@@ -19,15 +19,15 @@ def with_clues(job: Job, result: Any) -> Any:
         has_not_begun = xp.asarray(result.steps) == 0
         is_nonfinite = xp.asarray(result.status) == Status.NONFINITE.value
         name, row = find_missing(job.data, wanted=is_nonfinite & has_not_begun)
-    ways = (way and job.tree.join_tangent(way, job.fixed) for way in result.clues[:2])
-    clues = Clues(*ways, array=name, row=row, is_dependent=result.clues.is_dependent)
+    run_off, hidden = (way and job.tree.join_tangent(way, job.fixed) for way in result.clues[:2])
+    clues = Clues(run_off, hidden, array=name, row=row, is_dependent=result.clues.is_dependent)
     if job.rows is None:
         return as_trees(job, result).with_clues(clues)
     if job.inputs.row_limits is None:  # there are constraints, but they have no entries
         empty = [
             jnp.zeros(leaf.shape, result.fun.dtype) for leaf in jax.tree.leaves(job.rows.shapes)
         ]
-        result = ConstrainedResult(*result, empty, violation=jnp.zeros_like(result.fun))
+        result = ConstrainedResult._make([*result, empty, jnp.zeros_like(result.fun)])
     else:
         clues = clues._replace(violated=job.rows.join(result.clues.violated))
     multipliers = job.rows.join(result.multipliers)

@@ -45,8 +45,9 @@ def can_seal(jaxpr: Any) -> bool:
 
 def call(program: Program, *inputs: Any) -> Any:
     """`program.run(platform, *inputs)`, on pytrees. Use it under `jit`, which keeps the traces."""
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
-    structures = []
+    structures: list[Any] = []
 
     def flat(platform: str, *leaves: Any) -> list[Any]:
         outputs, found = jax.tree.flatten(program.run(platform, *structure.unflatten(leaves)))
@@ -113,8 +114,11 @@ def _jvp(primals: Any, tangents: Any, **params: Any) -> tuple[list[Any], list[An
     smooth = [i for i, output in enumerate(outputs) if jnp.issubdtype(output.dtype, jnp.inexact)]
 
     def push(platform: str, *inputs: Any) -> list[Any]:
-        primal, moves = inputs[: -len(moving)], inputs[-len(moving) :]
-        at, moves = {i: primal[i] for i in moving}, dict(zip(moving, moves, strict=True))
+        primal, moves = (
+            inputs[: -len(moving)],
+            dict(zip(moving, inputs[-len(moving) :], strict=True)),
+        )
+        at = {i: primal[i] for i in moving}
         return jax.jvp(_restricted(inner, platform, primal, smooth), (at,), (moves,))[1]
 
     found = {}
@@ -135,7 +139,7 @@ def _transpose(cotangents: Any, *inputs: Any, program: _Opaque, **_: Any) -> lis
     def pull(platform: str, *given: Any) -> list[Any]:
         values = dict(zip(known, given, strict=False))
         run = _restricted(program.program, platform, list(map(values.get, range(count))), used)
-        _, pull_back = jax.vjp(run, {i: ad.zeros_like_aval(aval) for i, aval in linear.items()})
+        pull_back = jax.linear_transpose(run, {i: ad.zeros_like_aval(a) for i, a in linear.items()})
         return list(pull_back(list(given[len(known) :]))[0].values())
 
     given = [*(inputs[i] for i in known), *(cotangents[i] for i in used)]

@@ -1,7 +1,9 @@
 """The incumbent: the lowest point so far, with all that is known of it."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -48,12 +50,10 @@ class Incumbent(NamedTuple):
     def on_a_tail(self, problem: Problem, start: Start) -> Vector:
         """The variables that have grown, and are on a tail each on its own. The metric gives such
         a variable an eigenvalue like any other's, so the modes mix it with the rest."""
-        x, level = self.point.x, self._tail_level(problem)
-
-        def is_on_one(x: Array, free: Array, size: Array) -> Array:
-            return (abs(x) > size) & ((x / free) ** 2 <= level)
-
-        return x.map(is_on_one, self.model.free, start.sizes(start.x))
+        level = self._tail_level(problem)
+        return self.point.x.map(
+            partial(_is_on_a_tail, level), self.model.free, start.sizes(start.x)
+        )
 
     def outward(self, problem: Problem, start: Start, coordinates: Array) -> Vector:
         """The move that has these coordinates, and doubles each variable that is on a tail."""
@@ -63,3 +63,8 @@ class Incumbent(NamedTuple):
     def _tail_level(self, problem: Problem) -> Array:
         """exp(-x) sinks to eps at x = -log(eps), where x^2 f'' is log(eps)^2 times the error."""
         return (2 * np.log(problem.eps)) ** 2 * self.error
+
+
+@jax.jit
+def _is_on_a_tail(level: Array, x: Array, free: Array, size: Array) -> Array:
+    return (abs(x) > size) & ((x / free) ** 2 <= level)

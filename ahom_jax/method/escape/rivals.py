@@ -26,8 +26,8 @@ _MANY_STEPS = 20
 
 def tries(problem: Problem, ray: Array, steps_so_far: Array) -> Array:
     """What a rival may spend on steps. A shrunken start gets as many as x0 has had."""
-    usual = _FEW_STEPS if problem.has_secant_steps else _MANY_STEPS
-    usual = jnp.where(schedule.follows_a_valley(ray), usual + _SETTLING, usual)
+    few = _FEW_STEPS if problem.has_secant_steps else _MANY_STEPS
+    usual = jnp.where(schedule.follows_a_valley(ray), few + _SETTLING, few)
     return _STEP * jnp.where(ray == schedule.SHRUNK, jnp.maximum(steps_so_far, _MANY_STEPS), usual)
 
 

@@ -131,7 +131,9 @@ def _is_level(problem: Problem, evidence: Evidence) -> Array:
     """Whether nothing measurable is left to gain from the gradient."""
     incumbent, changes = evidence.incumbent, evidence.findings.changes
     model = incumbent.model
-    is_noise = model.gain <= precision.SPREAD * incumbent.resolution(problem)
+    # A variable with no slope at all is not off by its rounding, so however stiff, it excuses none.
+    size = model.length(incumbent.point.x.where(incumbent.point.grad).where(model.free))
+    is_noise = model.gain <= precision.SPREAD * (incumbent.error + (problem.eps * size) ** 2)
     promises_nothing = (model.net_gain <= incumbent.error) | is_noise
     # Stagnation is not followed, and within the rounding of x it refutes nothing either.
     fall = -jnp.fmin(changes[schedule.NEWTON], changes[schedule.VALLEY])

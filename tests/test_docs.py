@@ -12,6 +12,7 @@ import pytest
 import ahom_jax.adapters.migration
 import ahom_jax.adapters.minibatch
 import ahom_jax.adapters.optax
+import ahom_jax.constraint
 import ahom_jax.solve
 import ahom_jax.uncertainty
 
@@ -33,6 +34,7 @@ def test_python_blocks_run_in_order(page, float32):
 @pytest.mark.parametrize(
     "module",
     [
+        ahom_jax.constraint,
         ahom_jax.solve,
         ahom_jax.uncertainty,
         ahom_jax.adapters.optax,
@@ -46,7 +48,9 @@ def test_docstring_examples(module, float32):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["fitting", "saddles", "logistic_regression", "flax"])
+@pytest.mark.parametrize(
+    "name", ["constraints", "fitting", "saddles", "logistic_regression", "flax"]
+)
 def test_notebook_runs_and_draws(name, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")

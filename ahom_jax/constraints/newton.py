@@ -85,7 +85,7 @@ class Report(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    """The next point, the `length` of the step to it, and the `report` whose step was `shortest`."""
+    """The next point, the `length` of the step to it, and the `report` with the `shortest`."""
 
     report: Report
     shortest: Array
@@ -100,14 +100,17 @@ class _Iterate(NamedTuple):
 def polish(
     constrained: Constrained, first: Report, *, moves: Array, budget: Array
 ) -> tuple[Report, Array, Array]:
-    """From the x, multipliers and metric of `first`: the best feasible report, whether that is a solution
-    of the conditions, and the steps taken. Unless it `moves`, only the multipliers change."""
+    """From the x, multipliers and metric of `first`: the best feasible report, whether it solves
+    the conditions, and the steps taken. Unless it `moves`, only the multipliers change."""
 
     def advance(last: _Iterate) -> _Iterate:
+        eps, unit = constrained.problem.eps, first.unit
+        error = unit * jnp.where(moves, precision.ULPS * eps * (last.x / unit).norm(), 0)
+        here = constrained.problem.region.snapped(last.x, error)
         report, x, multipliers, length = _step(
-            constrained, last.x, last.multipliers, unit=first.unit, moves=moves
+            constrained, here, last.multipliers, unit=unit, moves=moves
         )
-        eps, size = constrained.problem.eps, _size(report)
+        size = _size(report)
         is_shrinking = length < _SHRINKING * last.length
         is_exact = length <= precision.ULPS * eps * size
         has_levelled = ~is_shrinking & (length <= eps**0.5 * size)
@@ -201,8 +204,7 @@ def _step(
         downhill=-system.split.tangent(slopes.where(free)) * free,
         geometry=_geometry(system, jacobian, unit),
     )
-    error = select(moves, unit * (precision.ULPS * problem.eps * (x / unit).norm()), x.zeros())
-    return report, problem.region.snapped(x + move, error), following, length
+    return report, x + move, following, length
 
 
 def _sides(

@@ -61,7 +61,7 @@ class Penalty(NamedTuple):
         return self._replace(level=self.level * _RAISE**2, stalls=jnp.zeros_like(self.stalls))
 
     def held_back(self) -> "Penalty":
-        """After a divergence. No penalty alone would do for x y with x = 0, so x is also held near."""
+        """After a divergence. No penalty alone would do for x y with x = 0, so x is held near."""
         return self.raised()._replace(pull=jnp.maximum(self.level / _FIRST, _RAISE * self.pull))
 
     def restored(self, violations: Array) -> "Penalty":

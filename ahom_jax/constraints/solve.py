@@ -266,10 +266,10 @@ def _after_judging(constrained: Constrained, state: State, end: _End) -> State:
     answer = verdict.judged(constrained, state.report, end.verdict)
     tie = precision.rounding(problem, answer.value, precision.BARELY)
     is_lower = ~best.is_feasible | (answer.value < best.value - tie)
-    is_as_good = (answer.value <= best.value + tie) & (
-        answer.certificate.order >= best.certificate.order
+    is_surer = (answer.value <= best.value + tie) & (
+        answer.certificate.order > best.certificate.order
     )
-    best = select(is_lower | is_as_good, answer, best)
+    best = select(is_lower | is_surer, answer, best)
     repeats = state.repeats + (~is_lower).astype(jnp.int32)
     best = select(repeats >= _MOST_REPEATS, verdict.after_a_fruitless_search(best), best)
     # A flat point gets one round of rivals, as it would without constraints.

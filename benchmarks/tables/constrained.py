@@ -16,7 +16,7 @@ from problems import constrained, cutest
 from ahom_jax import Constraint, Status, minimize
 
 PARTS = ["cutest", "first-call", "large", "batched"]
-FIRST_CALLS = ["HS71", "HS100", "HS118"]
+FIRST_CALLS = ["HS71", "HS100", "HS113"]
 
 
 def ahom(problem: constrained.Programme, with_rows: bool = True) -> Any:

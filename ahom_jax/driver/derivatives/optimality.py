@@ -85,6 +85,9 @@ def _argmin(solver: ConstrainedSolver) -> Callable[..., tuple[Vector, Array]]:
                 pushed += hessian(carried)
                 gaps += linearized(constrained, x)[2].push(carried)
             b = pushed.where(free), jnp.where(active, gaps, 0)
+            # JAX can transpose the solve only if every part of b depends on the tangents.
+            nothing = 0 * (b[0].sum() + b[1].sum())
+            b = jax.tree.map(lambda part: part + nothing, b)
             move, change = _solved(
                 constrained, (x, multipliers), b, active, solver.pack(unit), free
             )

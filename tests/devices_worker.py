@@ -1,5 +1,8 @@
 """Jobs for test_devices.py, each run in a process of its own."""
 
+import contextlib
+import io
+import json
 import re
 import sys
 from functools import partial
@@ -10,10 +13,15 @@ import numpy as np
 import optimistix as optx
 import oracles
 import pytest
+import scipy.optimize
+import scipy.sparse
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from ahom_jax import Options, minimize
 from ahom_jax.adapters.optimistix import AHOM
+from ahom_jax.cli.data import laid_out, synthetic
+from ahom_jax.cli.devices import sharded
+from ahom_jax.cli.main import main
 from ahom_jax.problems import logistic_loss
 
 jax.config.update("jax_enable_x64", True)
@@ -91,12 +99,12 @@ def maps(_):
     def solve(d, reduce=lambda value: value):
         return minimize(lambda x: reduce(jnp.sum((x - d) ** 2)), jnp.zeros(1)).x
 
-    def sharded(f):
+    def on_shards(f):
         return jax.jit(
             jax.shard_map(f, mesh=mesh, in_specs=PartitionSpec("i"), out_specs=PartitionSpec("i"))
         )
 
-    for mapped in (sharded, partial(jax.pmap, axis_name="i")):
+    for mapped in (on_shards, partial(jax.pmap, axis_name="i")):
         np.testing.assert_allclose(mapped(solve)(data).ravel(), data, atol=1e-12)
         with pytest.raises(TypeError, match="outside pmap"):
             mapped(partial(solve, reduce=partial(jax.lax.pmean, axis_name="i")))(data)
@@ -111,6 +119,30 @@ def process(address, index):
     jax.distributed.shutdown()
 
 
+def command(*flags):
+    """The rows do not divide among the devices. Adam sees them all in each batch."""
+    with contextlib.redirect_stdout(io.StringIO()) as out:
+        size = "--synthetic=203x5", "--batch-size=203", "--max-steps=300"
+        assert main(["logistic", *size, "--methods=ahom,lbfgs,bfgs,adam", "--json", *flags]) == 0
+    if jax.process_index() > 0:
+        assert out.getvalue() == ""
+        return
+    rows = synthetic(203, 5, 0, "float64")
+    lowest = scipy.optimize.minimize(oracles.logistic, np.zeros(5), rows, jac=True).fun
+    for row in json.loads(out.getvalue())["results"]:
+        assert row["f"] == pytest.approx(lowest, rel=1e-6) and row["seconds_to_target"] > 0
+        assert row["device"] == ("2 x cpu on 2 hosts" if flags else "4 x cpu")
+
+
+def wide(_):
+    matrix = scipy.sparse.random_array((31, 600), density=0.05, format="csr", rng=0)
+    labels, w = np.arange(31.0) % 2, np.linspace(-1, 1, 600)
+    strips, on_devices = sharded(laid_out(matrix), labels)
+    assert len(strips.values.addressable_shards[0].data) * 4 == len(strips.values)
+    found = jax.jit(jax.value_and_grad(logistic_loss))(w, strips, on_devices)
+    jax.tree.map(np.testing.assert_allclose, found, oracles.logistic(w, matrix.toarray(), labels))
+
+
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (data, adapter, parameters, maps, process)}
+    jobs = {job.__name__: job for job in (data, adapter, parameters, maps, process, command, wide)}
     jobs[sys.argv[1]](*sys.argv[2:])

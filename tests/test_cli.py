@@ -16,7 +16,7 @@ import scipy.optimize
 import scipy.sparse
 
 import ahom_jax
-from ahom_jax.cli.data import Batches, on_device, synthetic
+from ahom_jax.cli.data import Batches, laid_out, synthetic
 from ahom_jax.cli.libsvm import read_libsvm
 from ahom_jax.cli.main import main
 from ahom_jax.driver.running.job import prepare
@@ -111,7 +111,7 @@ def test_a_wide_file_stays_sparse_and_flags_apply(write, capsys):
 @pytest.mark.slow
 def test_every_kind_of_method_reaches_scipys_minimum_on_synthetic_data(tmp_path, capsys):
     flags = (
-        "--methods=ahom,lbfgs,adam,minibatch",
+        "--methods=ahom,lbfgs,bfgs,adam,minibatch",
         "--max-steps=2000",
         "--plot",
         str(tmp_path / "a.png"),
@@ -121,9 +121,10 @@ def test_every_kind_of_method_reaches_scipys_minimum_on_synthetic_data(tmp_path,
     args = synthetic(1024, 6, 0, "float64")
     lowest = scipy.optimize.minimize(oracles.logistic, np.zeros(6), args, jac=True).fun
     assert (report["rows"], report["features"]) == (1024, 6)
-    ahom, lbfgs, adam, minibatch = report["results"]
+    ahom, lbfgs, bfgs, adam, minibatch = report["results"]
     assert ahom["status"] == "CONVERGED" and ahom["order"] == 3
-    assert [ahom["f"], lbfgs["f"]] == pytest.approx([lowest] * 2, rel=1e-9)
+    assert [ahom["f"], lbfgs["f"], bfgs["f"]] == pytest.approx([lowest] * 3, rel=1e-9)
+    assert all(0 < row["seconds_to_target"] <= row["run_seconds"] for row in (ahom, lbfgs, bfgs))
     assert lbfgs["steps"] < 100 and adam["steps"] == minibatch["steps"] == 2000
     assert [adam["f"], minibatch["f"]] == pytest.approx([lowest] * 2, rel=1e-3)
 
@@ -153,9 +154,15 @@ def test_each_method_takes_the_steps_of_a_plain_loop_and_claims_no_more(method, 
     assert (row["method"], row["status"], row["order"]) == (method, "MAX_STEPS", 0)
 
 
+def test_a_tpu_is_warned_of_float64(monkeypatch, capsys):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    for precision in "float64", "float32":
+        assert main(["logistic", "missing", "--precision", precision]) == 1
+        assert ("emulates" in capsys.readouterr().err) == (precision == "float64")
+
+
 def test_a_solve_compiles_nothing_once_its_clock_has_started(compilations):
-    job = prepare(oracles.rosenbrock, np.zeros(3), (), max_steps=100)
-    job.compile()
+    job = prepare(oracles.rosenbrock, np.zeros(3), (), max_steps=100).compile()
     before = len(compilations)
     assert job.run().result.success and len(compilations) == before > 0
 
@@ -165,7 +172,7 @@ def test_strips_multiply_as_scipy_does(density):
     rng = np.random.default_rng(0)
     matrix = scipy.sparse.random_array((30, 600), density=density, format="lil", rng=rng)
     matrix[3], matrix[-1] = rng.normal(size=600) * (density > 0), 0
-    strips, w = on_device(matrix.tocsr()), rng.normal(size=600)
+    strips, w = laid_out(matrix.tocsr()), rng.normal(size=600)
     np.testing.assert_allclose(strips @ w, matrix @ w, atol=1e-12)
     grad = jax.grad(lambda w: jnp.sum((strips @ w) ** 2) / 2)(w)
     np.testing.assert_allclose(grad, matrix.T @ (matrix @ w), atol=1e-10)
@@ -175,7 +182,7 @@ def test_strips_multiply_as_scipy_does(density):
 def test_sparse_batches_hold_the_same_rows_as_dense_ones():
     matrix = scipy.sparse.random_array((10, 600), density=0.01, format="csr", rng=0)
     dense, sparse = (
-        Batches.of(on_device(m), jnp.arange(10), 4, np.random.default_rng(0))
+        Batches.of(laid_out(m), np.arange(10), 4, np.random.default_rng(0))
         for m in (matrix.toarray(), matrix)
     )
     for step in range(4):

@@ -92,8 +92,22 @@ def test_shard_map_and_pmap():
     workers("maps", 4, [""])
 
 
-def test_two_processes_on_loopback():
+def loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def test_two_processes_on_loopback():
+    address = loopback()
     workers("process", 1, [address, "0"], [address, "1"])
+
+
+def test_the_command_shards_its_rows_over_devices():
+    workers("command", 4, [])
+    workers("wide", 4, [""])
+
+
+def test_the_command_shards_its_rows_over_processes():
+    address = loopback()
+    workers("command", 1, *([f"--distributed={address},2,{index}"] for index in (0, 1)))

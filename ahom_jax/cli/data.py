@@ -1,14 +1,14 @@
-"""The command's data on the device: dense or sparse, whole or in batches, read or drawn."""
+"""The command's data: dense or sparse, whole or in batches, read or drawn."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import sparse
 
+from ahom_jax.cli.devices import sharded
 from ahom_jax.cli.strips import Strips
 
 _WIDE = 500
@@ -23,14 +23,14 @@ def synthetic(rows: int, width: int, seed: int, dtype: str) -> tuple[np.ndarray,
     return features, 1.0 * (features @ weights + rng.logistic(size=rows) > 0)
 
 
-def on_device(matrix: Any) -> Any:
+def laid_out(matrix: Any) -> Any:
     """A NumPy array or a SciPy CSR matrix, in the layout that is quickest to multiply."""
     if isinstance(matrix, np.ndarray):
-        return jnp.asarray(matrix)
+        return matrix
     rows, width = matrix.shape
     if width > _WIDE and matrix.nnz < rows * width / 4:
         return Strips.of(matrix)
-    return jnp.asarray(matrix.toarray())
+    return matrix.toarray()
 
 
 @jax.tree_util.register_dataclass
@@ -46,19 +46,19 @@ class Batches:
     width: int = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, features: Any, labels: Array, size: int, rng: np.random.Generator) -> "Batches":
+    def of(cls, features: Any, labels: Any, size: int, rng: np.random.Generator) -> "Batches":
         count, width = features.shape
         size = min(size, count)
         rows = np.resize(rng.permutation(count), (-(-count // size), size))
-        if isinstance(features, Array):
-            return cls(features[rows], labels[rows], width)
+        if isinstance(features, np.ndarray):
+            return cls(*sharded(features[rows], labels[rows], axis=1), width)
         matrix = features.to_scipy()
         parts = [matrix[batch].tocoo() for batch in rows]
         values = np.zeros((len(rows), max(part.nnz for part in parts)), matrix.dtype)
         indices = np.zeros((*values.shape, 2), np.int32)
         for k, part in enumerate(parts):
             values[k, : part.nnz], indices[k, : part.nnz] = part.data, np.c_[part.row, part.col]
-        return cls((jnp.asarray(values), jnp.asarray(indices)), labels[rows], width)
+        return cls(*sharded((values, indices), labels[rows]), width)
 
     def take(self, step: Array) -> tuple[Any, Array]:
         stacks = self.features, self.labels

@@ -15,11 +15,11 @@ from ahom_jax.adapters.minibatch import minibatch
 from ahom_jax.cli.data import Batches
 from ahom_jax.problems import logistic_loss
 
-METHODS = "lbfgs", "adam", "minibatch"
+METHODS = "lbfgs", "bfgs", "adam", "minibatch"
 
 
 class Progress(NamedTuple):
-    """`going` is false once L-BFGS can lower f no further."""
+    """`going` is false once BFGS or L-BFGS can lower f no further."""
 
     x: Array
     state: Any
@@ -28,18 +28,21 @@ class Progress(NamedTuple):
 
 
 class Training:
-    """L-BFGS sees all the rows. The others see batches, with a cosine decay over the budget."""
+    """BFGS and L-BFGS see all the rows in `args`. The others see batches of those on the `host`,
+    with a cosine decay over the budget."""
 
     def __init__(
         self,
         method: str,
         args: tuple[Any, ...],
+        *,
+        host: tuple[Any, Any],
         batch_size: int,
         rate: float,
         budget: int,
         seed: int,
     ) -> None:
-        self.budget, self.whole = budget, method == "lbfgs"
+        self.budget, self.method, self.whole = budget, method, method in ("lbfgs", "bfgs")
         *self.data, self.alpha = args
         cosine = partial(optax.cosine_decay_schedule, decay_steps=max(budget, 1))
         if self.whole:
@@ -48,12 +51,18 @@ class Training:
         self.optimizer = (
             optax.adam(cosine(rate)) if method == "adam" else minibatch(scale=cosine(1.0))
         )
-        self.data = [Batches.of(args[0], args[1], batch_size, np.random.default_rng(seed))]
-        self.alpha *= min(batch_size / len(args[1]), 1)
+        self.data = [Batches.of(*host, batch_size, np.random.default_rng(seed))]
+        self.alpha *= min(batch_size / len(host[1]), 1)
 
     def compiled(self, x0: Array) -> Iterator[Progress]:
         """The run, in pieces that grow until one takes about a second."""
-        start = Progress(x0, self.optimizer.init(x0), jnp.int32(0), jnp.bool_(True))
+        if self.method == "bfgs":
+            from ahom_jax.cli import bfgs
+
+            state = bfgs.init(jnp.sum, x0)  # which needs only the type of the loss
+        else:
+            state = self.optimizer.init(x0)
+        start = Progress(x0, state, jnp.int32(0), jnp.bool_(True))
         start = jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), start)
         advance = jax.jit(self._advance).lower(start, self.data, np.int32(0)).compile()
 
@@ -76,6 +85,11 @@ class Training:
             def loss(x: Array) -> Array:
                 return logistic_loss(x, *rows, self.alpha)  # type: ignore[call-arg]
 
+            if self.method == "bfgs":
+                from ahom_jax.cli import bfgs
+
+                x, state, going = bfgs.step(loss, now.x, now.state)
+                return Progress(x, state, now.steps + 1, going)
             if self.whole:
                 value, grad = optax.value_and_grad_from_state(loss)(now.x, state=now.state)
             else:

@@ -14,19 +14,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ahom_jax.cli import data
+from ahom_jax.cli import data, devices
 from ahom_jax.cli.libsvm import DataError, read_libsvm
-from ahom_jax.cli.report import json_row, plot, table
+from ahom_jax.cli.report import json_row, plot, table, target
 from ahom_jax.cli.runs import METHODS, Task, run
 from ahom_jax.problems import linear_network, logistic_loss
 
 _DEFAULT_METHODS = ["arc", "ahom"]
+_WITHIN = 1e-4
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     if not all(map(importlib.util.find_spec, ("sklearn", "matplotlib"))):
         return _fail("the command needs the cli extra: pip install '.[cli]' in a checkout")
+    if "bfgs" in args.methods and not importlib.util.find_spec("optimistix"):
+        return _fail("bfgs needs the optimistix extra: pip install '.[optimistix]' in a checkout")
+    if args.distributed is not None:
+        jax.distributed.initialize(**args.distributed)
+    if args.precision == "float64" and devices.emulates_float64():
+        warning = "a TPU emulates float64, which is very slow: pass logistic --precision float32"
+        print(f"ahom-jax: warning: {warning}", file=sys.stderr)
     try:
         with jax.enable_x64(args.precision == "float64"):
             return _logistic(args) if args.command else _demo()
@@ -46,11 +54,11 @@ def _demo() -> int:
     task = Task(
         logistic_loss, jnp.zeros(width), (jnp.asarray(features), jnp.asarray(labels, float))
     )
-    print(table([run(method, task) for method in _DEFAULT_METHODS]))
+    print(table([run(method, task) for method in _DEFAULT_METHODS], _WITHIN))
 
     print("\nA degenerate saddle: a three-layer linear network, from all-zero weights", flush=True)
     task = Task(*linear_network()[:3])
-    print(table([run(method, task) for method in _DEFAULT_METHODS]))
+    print(table([run(method, task) for method in _DEFAULT_METHODS], _WITHIN))
     return 0
 
 
@@ -64,32 +72,37 @@ def _logistic(args: argparse.Namespace) -> int:
         return _fail(f"{args.file or 'synthetic data'}: {error}")
     if args.plot and not Path(args.plot).parent.is_dir():
         return _fail(f"cannot write {args.plot}: no such directory")
-    (rows, width), features = matrix.shape, data.on_device(matrix)
-    wide = not isinstance(features, jax.Array)
+    (rows, width), features = matrix.shape, data.laid_out(matrix)
+    wide = not isinstance(features, np.ndarray)
     spread = {"zero": 0, "normal": 1, "saturated": 10}[args.start]
     x0 = jnp.asarray(spread * np.random.default_rng(args.seed).normal(size=width))
     task = Task(
         logistic_loss,
         x0,
-        args=(features, jnp.asarray(labels), args.alpha),
+        args=(*devices.sharded(features, labels), args.alpha),
         seed=args.seed,
         max_steps=args.max_steps,
         curves=bool(args.plot),
         batch_size=args.batch_size,
         rate=args.rate,
+        host=(features, labels),
     )
     outcomes = [run(method, task) for method in args.methods]
+    if jax.process_index() > 0:
+        return 0
 
     name = Path(args.file).name if args.file else "synthetic"
     if args.json:
-        about = {key: getattr(args, key) for key in ("alpha", "start", "seed", "precision")}
-        results = list(map(json_row, outcomes))
+        about = {
+            key: getattr(args, key) for key in ("alpha", "start", "seed", "precision", "within")
+        }
+        results = [json_row(outcome, target(outcomes, args.within)) for outcome in outcomes]
         report = dict(file=name, rows=rows, features=width, sparse=wide, **about, results=results)
         print(json.dumps(report, indent=2))
     else:
         storage = "sparse" if wide else "dense"
         print(f"Nonconvex logistic regression: {name}, {rows} x {width}, {storage}")
-        print(table(outcomes))
+        print(table(outcomes, args.within))
     if args.plot:
         try:
             plot(outcomes, name, args.plot)
@@ -109,7 +122,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Compare AHOM with ARC. With no command: on the breast-cancer data, and on "
         "a degenerate saddle.",
     )
-    parser.set_defaults(precision="float64")
+    parser.set_defaults(precision="float64", methods=_DEFAULT_METHODS, distributed=None)
     logistic = parser.add_subparsers(dest="command").add_parser(
         "logistic",
         help="nonconvex logistic regression on a LIBSVM file or on random data",
@@ -139,6 +152,20 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--rate", type=_ranged(float, math.inf), default=0.1, help="adam's, before its cosine decay"
     )
+    add(
+        "--within",
+        type=_ranged(float, math.inf),
+        default=_WITHIN,
+        help="the target is this share above the lowest loss",
+    )
+    add(
+        "--distributed",
+        nargs="?",
+        const={},
+        type=_cluster,
+        metavar="HOST:PORT,PROCESSES,INDEX",
+        help="join other processes that run the same command; with no value, JAX finds them",
+    )
     add("--plot", metavar="FILE", help="draw loss against accepted moves and against seconds")
     add("--json", action="store_true", help="print JSON in place of the table")
     return parser
@@ -150,6 +177,15 @@ def _methods(text: str) -> list[str]:
         if name not in METHODS:
             raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(METHODS)}")
     return names
+
+
+def _cluster(text: str) -> dict[str, Any]:
+    """The first process listens on that address alone, not on every interface."""
+    match = re.fullmatch(r"(.+:\d+),(\d+),(\d+)", text)
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not HOST:PORT,PROCESSES,INDEX")
+    addresses = dict.fromkeys(("coordinator_address", "coordinator_bind_address"), match[1])
+    return addresses | {"num_processes": int(match[2]), "process_id": int(match[3])}
 
 
 def _shape(text: str) -> tuple[int, int]:

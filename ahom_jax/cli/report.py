@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
+import numpy as np
 
+from ahom_jax.cli import devices
 from ahom_jax.cli.runs import Outcome
 
 _COLUMNS = {
@@ -19,11 +20,18 @@ _COLUMNS = {
     "steps": ("steps", "d"),
     "compile_seconds": ("compile s", ".1f"),
     "run_seconds": ("run s", ".4f"),
+    "seconds_to_target": ("to target s", ".4f"),
     "device": ("device", "s"),
 }
 
 
-def _row(outcome: Outcome) -> dict[str, Any]:
+def target(outcomes: Sequence[Outcome], within: float) -> float:
+    """The loss that is `within` this share of the lowest that any method found."""
+    lowest = float(np.fmin.reduce([outcome.value for outcome in outcomes]))
+    return lowest + within * abs(lowest)
+
+
+def _row(outcome: Outcome, target: float) -> dict[str, Any]:
     certificate = outcome.certificate
     return {
         "method": outcome.method,
@@ -36,20 +44,23 @@ def _row(outcome: Outcome) -> dict[str, Any]:
         "steps": outcome.steps,
         "compile_seconds": outcome.compile_seconds,
         "run_seconds": outcome.run_seconds,
-        "device": jax.devices()[0].device_kind,
+        "seconds_to_target": min(
+            (s for s, f in outcome.readings.tolist() if f <= target), default=math.inf
+        ),
+        "device": devices.description(),
     }
 
 
-def json_row(outcome: Outcome) -> dict[str, Any]:
+def json_row(outcome: Outcome, target: float) -> dict[str, Any]:
     """JSON has no NaN or infinity, so they become null."""
     return {
         name: None if isinstance(value, float) and not math.isfinite(value) else value
-        for name, value in _row(outcome).items()
+        for name, value in _row(outcome, target).items()
     }
 
 
-def table(outcomes: Sequence[Outcome]) -> str:
-    rows = list(map(_row, outcomes))
+def table(outcomes: Sequence[Outcome], within: float) -> str:
+    rows = [_row(outcome, target(outcomes, within)) for outcome in outcomes]
     columns = []
     for name, (title, form) in _COLUMNS.items():
         cells = [title, *(format(row[name], form) for row in rows)]

@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -24,10 +25,15 @@ OPTIONS = {
     "order3": Options(order=3),
 }
 METHODS = [*OPTIONS, *first_order.METHODS]
+_GROWTH = 0.25
+"""The clock is read whenever the work has grown by this share, as it is for the other methods."""
 
 
 class Task(NamedTuple):
-    """What to minimise. `curves` says whether to record them, and the rest are as in the flags."""
+    """What to minimise. `curves` says whether to record them, and the rest are as in the flags.
+
+    `host` has the features and labels as they were before sharding, to make batches of.
+    """
 
     fun: Callable[..., Array]
     x0: Any
@@ -37,10 +43,12 @@ class Task(NamedTuple):
     curves: bool = False
     batch_size: int = 0
     rate: float = 0
+    host: Any = None
 
 
 class Outcome(NamedTuple):
-    """`curve` has a row of moves, seconds and f for each point that was recorded."""
+    """`curve` has a row of moves, seconds and f for each point that was recorded. `readings` has
+    one of seconds and f for each time that the clock was read."""
 
     method: str
     status: str
@@ -50,6 +58,7 @@ class Outcome(NamedTuple):
     compile_seconds: float
     run_seconds: float
     curve: np.ndarray
+    readings: np.ndarray
 
 
 def run(method: str, task: Task) -> Outcome:
@@ -64,16 +73,17 @@ def _solve(method: str, task: Task) -> Outcome:
         task.fun,
         task.x0,
         task.args,
-        options=OPTIONS[method],
+        options=replace(OPTIONS[method], arithmetic="given"),
         key=jax.random.key(task.seed),
         max_steps=task.max_steps,
         history=task.curves and "moves",
-    )
-    job.compile()
+    ).compile()
+    readings = []
     compiling, marks = time.perf_counter() - began, [(0, 0.0)]
-    results = (outcome.result for outcome in job.outcomes(stepwise=task.curves))
+    results = (outcome.result for outcome in job.outcomes(stepwise=task.curves, growth=_GROWTH))
     for seconds, result, show in _clocked(method, results):
         show(result.steps, result.fun)
+        readings.append((seconds, float(result.fun)))
         values = np.asarray(result.history.fun if result.history else [])
         marks.append((np.isfinite(values).sum() - 1, seconds))
     moves = np.arange(marks[-1][0] + 1)
@@ -89,13 +99,20 @@ def _solve(method: str, task: Task) -> Outcome:
         compiling,
         seconds,
         curve,
+        np.array(readings),
     )
 
 
 def _train(method: str, task: Task) -> Outcome:
     """The losses and the certificate are not on the clock, since the method has no use for them."""
     training = first_order.Training(
-        method, task.args, task.batch_size, task.rate, task.max_steps, task.seed
+        method,
+        task.args,
+        host=task.host,
+        batch_size=task.batch_size,
+        rate=task.rate,
+        budget=task.max_steps,
+        seed=task.seed,
     )
     began = time.perf_counter()
     pieces = training.compiled(task.x0)
@@ -108,7 +125,7 @@ def _train(method: str, task: Task) -> Outcome:
     for seconds, end, show in _clocked(method, pieces):
         curve.append((int(end.steps), seconds, loss(end.x)))
         show(*curve[-1][::2])
-    certificate = certify(task.fun, end.x, task.args)
+    certificate = certify(task.fun, end.x, task.args, options=Options(arithmetic="given"))
     status = "CONVERGED" if certificate.order == 3 else "MAX_STEPS" if end.going else "STALLED"
     return Outcome(
         method,
@@ -119,6 +136,7 @@ def _train(method: str, task: Task) -> Outcome:
         compiling,
         seconds,
         np.array(curve),
+        np.array(curve)[:, 1:],
     )
 
 

@@ -14,7 +14,7 @@ from peers import solvers
 from problems.easy import PROBLEMS, tall
 
 from ahom_jax import minimize
-from ahom_jax.cli.data import on_device
+from ahom_jax.cli.data import laid_out
 from ahom_jax.problems import logistic_loss
 
 
@@ -58,7 +58,7 @@ def wide() -> None:
     layouts = {
         "BCOO": sparse.BCOO.from_scipy_sparse(matrix),
         "BCSR": sparse.BCSR.from_scipy_sparse(matrix),
-        "the command's": on_device(matrix),
+        "the command's": laid_out(matrix),
     }
     both = jax.jit(jax.grad(lambda w, features: jnp.sum((features @ w) ** 2)))
     calls = {name: partial(both, jnp.asarray(w), layout) for name, layout in layouts.items()}

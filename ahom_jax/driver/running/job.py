@@ -1,5 +1,6 @@
 """From the arguments that all entry points share to a checked job, and running it."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Generator
 from functools import partial
@@ -32,7 +33,8 @@ _PIECE = 10**9
 class Job(NamedTuple):
     """A solver, its inputs, and what it takes to give results the user's structure.
 
-    `data` has the function's arrays by the names that the user knows.
+    `data` has the function's arrays by the names that the user knows. `compiled` is the program,
+    if it was compiled ahead of time.
     """
 
     solver: Solver
@@ -42,15 +44,19 @@ class Job(NamedTuple):
     aux: Any
     data: list[tuple[str, Any]]
     rows: Rows | None
+    compiled: Any = None
 
-    def outcomes(self, stepwise: bool = False) -> Generator[Outcome, int | None, None]:
+    def outcomes(
+        self, stepwise: bool = False, growth: float = math.inf
+    ) -> Generator[Outcome, int | None, None]:
         """The outcome at each pause, and at the end. If `stepwise`, each step ends in a pause.
+        A piece also ends once it has added a share `growth` to the count of gradients.
 
-        A traced or sharded solve is one piece, as is an adapter's update. To end a solve early,
-        send it a new budget of steps.
+        A traced solve is one piece, as is an adapter's update, and a sharded one unless it was
+        compiled ahead of time. To end a solve early, send it a new budget of steps.
         """
         solver, inputs, traced = self.solver, self.inputs, transformed(self.inputs)
-        if traced or solver.spec.is_update or not is_on_one_device(inputs):
+        if traced or solver.spec.is_update or not (self.compiled or is_on_one_device(inputs)):
             with quiet():
                 outcome = solver.whole(jax.lax.stop_gradient(inputs) if traced else inputs)
             yield outcome
@@ -59,11 +65,13 @@ class Job(NamedTuple):
         gradients_per_piece = 0 if stepwise else _PIECE // solver.function.step_work
         with quiet(), jax.enable_x64(solver.x64):
             state = solver.unbegun(inputs)
+        resume = self.compiled or solver.resume
         while True:
-            pause = min(int(inputs.memory.counts.gradients) + gradients_per_piece, NEVER)
+            spent = int(inputs.memory.counts.gradients)
+            pause = min(spent + int(min(gradients_per_piece, growth * max(spent, 1))), NEVER)
             limits = inputs.limits._replace(pause_gradients=np.int32(pause))
             with quiet(), jax.enable_x64(solver.x64):
-                outcome, state = solver.resume(inputs._replace(limits=limits), state)
+                outcome, state = resume(inputs._replace(limits=limits), state)
             status = int(outcome.result.status.block_until_ready())
             last_step = yield outcome
             if status != Status.RUNNING:
@@ -72,11 +80,12 @@ class Job(NamedTuple):
             if last_step is not None:
                 inputs = inputs._replace(limits=limits._replace(max_steps=np.int32(last_step)))
 
-    def compile(self) -> None:
+    def compile(self) -> "Job":
         """Compile what a plain call will run, so that it can be timed apart."""
         solver = self.solver.on(platform_of(self.inputs))
         with jax.enable_x64(solver.x64):
-            solver.resume.lower(self.inputs, solver.unbegun(self.inputs)).compile()
+            lowered = solver.resume.lower(self.inputs, solver.unbegun(self.inputs))
+            return self._replace(compiled=lowered.compile())
 
     def run(self) -> Outcome:
         return deque(self.outcomes(), maxlen=1).pop()

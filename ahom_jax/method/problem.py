@@ -141,6 +141,11 @@ class Problem:
         return self.options.escape and not self.options.probe
 
     @property
+    def is_single(self) -> bool:
+        """Whether f has no more than float32's digits."""
+        return self.eps >= float(jnp.finfo(jnp.float32).eps)
+
+    @property
     def has_kicks(self) -> bool:
         """Whether rivals from the flat subspace try to refute a point."""
         return self.options.escape and self.options.probe and self.options.kick

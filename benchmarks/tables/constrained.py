@@ -25,10 +25,12 @@ def ahom(problem: constrained.Programme, with_rows: bool = True) -> Any:
     return jax.jit(lambda x0: minimize(problem.fun, x0, **settings))
 
 
-def race(name: str, best: float) -> dict[str, Any]:
+METHODS = {"AHOM": ahom, "SLSQP": peers.slsqp} | ({"IPOPT": peers.ipopt} if peers.HAS_IPOPT else {})
+
+
+def race(methods: list[str], name: str, best: float) -> dict[str, Any]:
     problem = constrained.load(name)
-    solvers = {"AHOM": ahom(problem), "SLSQP": peers.slsqp(problem)}
-    solvers |= {"IPOPT": peers.ipopt(problem)} if peers.HAS_IPOPT else {}
+    solvers = {method: METHODS[method](problem) for method in methods}
     row: dict[str, Any] = {"problem": name}
     for method, solve in solvers.items():
         jax.block_until_ready(solve(problem.x0))
@@ -39,7 +41,7 @@ def race(name: str, best: float) -> dict[str, Any]:
         if method == "AHOM":
             row |= {"f": value, "violation": violation, "status": Status(int(outcome.status)).name}
             ours = x
-    if peers.HAS_IPOPT and row["status"] == "CONVERGED":
+    if "IPOPT" in solvers and row.get("status") == "CONVERGED":
         x = solvers["IPOPT"](ours)
         row["improved"] = not constrained.has_reached(row["f"], 0, problem.value(x))
         row["improved"] &= problem.violation(x) <= 1e-6
@@ -48,10 +50,11 @@ def race(name: str, best: float) -> dict[str, Any]:
     return row
 
 
-def cutest_table(jobs: int, every: int) -> list[dict[str, Any]]:
-    best = dict(list(cutest.best_values("cutest-constrained").items())[::every])
-    with common.processes(jobs) as pool:
-        rows = list(pool.map(race, best, best.values()))
+def cutest_table(settings: Any) -> list[dict[str, Any]]:
+    best = cutest.best_values("cutest-constrained")
+    names = (settings.problems or list(best))[:: settings.every]
+    with common.processes(settings.jobs) as pool:
+        rows = list(pool.map(partial(race, settings.methods), names, map(best.get, names)))
     summary = [
         {
             "method": method,
@@ -59,7 +62,7 @@ def cutest_table(jobs: int, every: int) -> list[dict[str, Any]]:
             "median milliseconds": 1e3 * float(np.median([row[method]["s"] for row in rows])),
             "misses": " ".join(row["problem"] for row in rows if not row[method]["reached"]),
         }
-        for method in ("AHOM", "SLSQP", *["IPOPT"] * peers.HAS_IPOPT)
+        for method in settings.methods
     ]
     common.print_table(f"{len(rows)} problems", summary)
     print("\nSuccesses that IPOPT improves:", [r["problem"] for r in rows if r.get("improved")])
@@ -109,11 +112,13 @@ def batched() -> dict[str, Any]:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
+    parser.add_argument("--problems", nargs="+", help="names, in the place of all 164")
     parser.add_argument("--jobs", type=int, default=1, help="processes that share the problems")
     parser.add_argument("--every", type=int, default=1, help="take one problem in so many")
     settings, results = parser.parse_args(), {}
     if "cutest" in settings.parts:
-        results["cutest"] = cutest_table(settings.jobs, settings.every)
+        results["cutest"] = cutest_table(settings)
     if "first-call" in settings.parts:
         results["first-call"] = [
             {"problem": name}

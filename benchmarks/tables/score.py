@@ -197,8 +197,9 @@ def by_size(sizes: dict[str, int], most: int = 12) -> list[list[str]]:
     return [names[i : i + most] for names in groups.values() for i in range(0, len(names), most)]
 
 
-def tasks(part: str, data: Path, draws: int, largest: int) -> list[Callable[[], Iterator[Run]]]:
-    dtypes = np.float64, np.float32
+def tasks(part: str, settings: Any) -> list[Callable[[], Iterator[Run]]]:
+    data, draws, largest = settings.data, settings.draws, settings.largest
+    dtypes = [np.dtype(name).type for name in settings.precisions]
     if part == "nist" and common.available(data, ["nist"]):
         sizes = {n: len(nist.read(data / "nist", n).certified) for n in nist.MODELS}
         return [
@@ -249,15 +250,14 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--draws", type=int, default=10, help="of units, and of other seeds")
     parser.add_argument("--largest", type=int, default=CUTEST_SAMPLE, help="CUTEst variables")
+    parser.add_argument("--precisions", nargs="+", default=["float64", "float32"])
     parser.add_argument("--jobs", type=int, default=2)
     settings = parser.parse_args()
     print("A miss marked ! was called a success, and one marked ? was right but called a failure.")
     with common.processes(settings.jobs) as pool:
         for part in settings.parts:
             rows = defaultdict(list)
-            for runs in pool.map(
-                perform, tasks(part, settings.data, settings.draws, settings.largest)
-            ):
+            for runs in pool.map(perform, tasks(part, settings)):
                 for r in runs:
                     rows[r.row].append(r)
             common.print_table(part, list(map(summary, rows.values())))

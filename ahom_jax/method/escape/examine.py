@@ -93,7 +93,8 @@ def examine(
     seed = problem.seed(record.steps, Stream.KICKS)
 
     def try_next_ray(last: Examination) -> Examination:
-        index, error = last.findings.next_ray, last.findings.error
+        index = schedule.tried_for(last.findings.next_ray, is_single=problem.is_single)
+        error = last.findings.error
         is_shrunk = index == schedule.SHRUNK
         known = incumbent._replace(error=error)
         ray = rays.chosen_ray(rays.Context(problem, start, known, inward_end, index, seed))
@@ -118,7 +119,7 @@ def examine(
         # A variable that f ignores stays where the user put it.
         x = scanned.matters.map(jnp.where, scanned.point.x, point.x)
         return Examination(
-            _with_scan(last.findings, scanned, point, fell=fell),
+            _with_scan(last.findings._replace(next_ray=index), scanned, point, fell=fell),
             Candidate(x, is_promising & may_move & x.differs(point.x), fell & ~is_doubtful),
             last.record.plus(Work(values=scanned.samples, gradients=scanned.samples)),
         )

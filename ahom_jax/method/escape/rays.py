@@ -288,7 +288,11 @@ def kick_rise(problem: Problem, start: Start, incumbent: Incumbent, ray: Array) 
 def chosen_ray(at: Context) -> Ray:
     """Ray number `at.index`."""
     problem, x, error = at.problem, at.incumbent.point.x, at.incumbent.error
-    proposals = {number: propose(at) for number, propose in _RAYS.items()}
+    proposals = {
+        number: propose(at)
+        for number, propose in _RAYS.items()
+        if problem.is_single or not schedule.is_inward(number)
+    }
     direction, coordinates = _chosen_direction(at, proposals)
     direction, farthest = _limited_on_tails(at, direction)
 

@@ -62,6 +62,16 @@ def measures_the_error(ray: Array) -> Array:
     return (ray >= CUBIC) & (ray <= NEWTON)
 
 
+def is_inward(ray: int) -> bool:
+    """Whether it looks for a fall that float32 hides in a valley. float64 sees that for itself."""
+    return FAR_INWARD <= ray <= FARTHER
+
+
+def tried_for(ray: Array, *, is_single: bool) -> Array:
+    """The ray to try when this one is next."""
+    return ray if is_single else first((ray == FAR_INWARD, HIGH_KICK), otherwise=ray)
+
+
 def after_a_tie(ray: Array) -> Array:
     """The next ray, once a descent from this one has come level with the incumbent. That shows a
     symmetry, and shorter moves of the same kind would only show it again."""

@@ -36,7 +36,7 @@ def way_on(
 def hidden_direction(problem: Problem, incumbent: Incumbent, *, wanted: Array) -> Vector:
     """A direction, in the metric, along which float32 cannot tell a valley from a level ridge."""
     spectrum = incumbent.model.spectrum
-    if problem.eps < jnp.finfo(jnp.float32).eps:
+    if not problem.is_single:
         return incumbent.point.x.zeros()
     is_hidden = wanted & (spectrum.values <= precision.SPREAD * spectrum.noise)
     # Unequal weights keep two such modes from cancelling in a variable.

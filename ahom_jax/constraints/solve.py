@@ -8,6 +8,7 @@ import enum
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -253,10 +254,8 @@ def _after_descending(constrained: Constrained, state: State, end: _End) -> Stat
     )
     retried = state._replace(kind=jnp.int32(Round.DESCEND), penalty=state.penalty.held_back())
     keeps_to_the_rows = jnp.all(abs(end.violations) <= constrained.problem.eps**0.5 * end.slopes)
-    is_unbounded = (end.verdict.status == Status.UNBOUNDED.value) & keeps_to_the_rows
-    is_unbounded &= (
-        end.value < state.inner.iterate.point.value / 2
-    )  # so f fell, and not just a term
+    has_f_fallen = end.value < state.inner.iterate.point.value / 2  # and not only another term
+    is_unbounded = (end.verdict.status == Status.UNBOUNDED.value) & keeps_to_the_rows & has_f_fallen
     unbounded = state._replace(x=end.x, status=jnp.int32(Status.UNBOUNDED))
     return select(is_unbounded, unbounded, select(_has_diverged(state, end), retried, accepted))
 
@@ -266,9 +265,8 @@ def _after_judging(constrained: Constrained, state: State, end: _End) -> State:
     answer = verdict.judged(constrained, state.report, end.verdict)
     tie = precision.rounding(problem, answer.value, precision.BARELY)
     is_lower = ~best.is_feasible | (answer.value < best.value - tie)
-    is_surer = (answer.value <= best.value + tie) & (
-        answer.certificate.order > best.certificate.order
-    )
+    has_higher_order = answer.certificate.order > best.certificate.order
+    is_surer = has_higher_order & (answer.value <= best.value + tie)
     best = select(is_lower | is_surer, answer, best)
     repeats = state.repeats + (~is_lower).astype(jnp.int32)
     best = select(repeats >= _MOST_REPEATS, verdict.after_a_fruitless_search(best), best)
@@ -303,11 +301,13 @@ def _after_restoring(constrained: Constrained, state: State, end: _End) -> State
         multipliers=end.multipliers,
         penalty=state.penalty.restored(end.violations),
     )
-    is_cut_short = end.verdict.status == Status.MAX_STEPS.value
-    is_nearly_met = jnp.all(
-        abs(end.violations) <= jnp.maximum(end.allowed, constrained.problem.eps**0.5 * end.slopes)
-    )
-    return select(is_nearly_met | is_cut_short, restored, failed)
+    nearly = jnp.maximum(end.allowed, constrained.problem.eps**0.5 * end.slopes)
+    is_met = jnp.all(abs(end.violations) <= nearly)
+    # Any point that is judged will be better than this one, but the rows are known to be feasible.
+    witness = Answer.unjudged(end.x, end.multipliers, violation + jnp.inf)
+    witness = witness._replace(is_feasible=jnp.bool_(True))
+    restored = restored._replace(best=select(is_met & ~state.best.is_feasible, witness, state.best))
+    return select(is_met | (end.verdict.status == Status.MAX_STEPS.value), restored, failed)
 
 
 def _status_of(best: Answer, *, is_over: Array) -> Array:
@@ -325,13 +325,9 @@ def _with_newtons_steps(
     """Together they count as one step. With none left, only the multipliers are fitted."""
     problem, record = constrained.problem, state.inner.record
     moves, sizes = record.has_steps_left(problem), constrained.sizes(end.x)
-    # Where the merit function has no curvature, a variable's size is worth the first penalty.
-    unit = state.inner.iterate.stiffness.map(
-        lambda stiffness, size: jnp.where(
-            stiffness > 0, 1 / stiffness, size / jnp.sqrt(state.penalty.level)
-        ),
-        sizes,
-    )
+    # Where the merit function has no curvature, a variable's size is taken to be worth the penalty.
+    stiffness, stand_in = state.inner.iterate.stiffness, sizes * jax.lax.rsqrt(state.penalty.level)
+    unit = stiffness.map(lambda own, other: jnp.where(own > 0, 1 / own, other), stand_in)
     guess = state.report._replace(
         x=end.x, multipliers=jnp.where(moves, end.multipliers, 0), unit=unit
     )

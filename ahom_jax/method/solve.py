@@ -90,8 +90,8 @@ def solve(problem: Problem, state: State) -> tuple[State, Verdict]:
         now = rounding.in_phase(problem, search.rounding)
         search, attempt = _descend_from_the_candidate(now, state, search)
         search = _keep_the_lower_point(now, search, attempt)
-        ended = search.best.ended & ~is_out_of_gradients(now, search.best)
         best = search.best
+        ended = best.ended & ~is_out_of_gradients(now, best)
         is_crawling = ended & run_off.is_due_a_look(now, search.start, best.iterate, best.record)
         search = _probe(now, search, wanted=ended & attempt.descent.leads & ~is_crawling)
         search = _examine(now, search, attempt, descent_ended=ended, is_crawling=is_crawling)

@@ -30,6 +30,8 @@ _FAR_INWARD, _LEAP = 1 / 64, 15.0
 """The share of a run-off that the far inward ray leaves, and the multiple that a leap adds."""
 _CLEARLY = 100
 """A change of this many times the error in f is beyond doubt."""
+_FIRST_DRAW = 10
+"""Any number would do, but another changes every solve that kicks."""
 _NO_SCALE = 1000
 """An f within this many times its error of zero gives no scale for a kick."""
 
@@ -231,9 +233,8 @@ def _kick(at: Context) -> Proposal:
     # A variable with next to no curvature has a huge unit, but must not take over a kick.
     sizes = at.start.sizes(point.x) / model.unit
     weights = sizes.map(lambda size: jnp.minimum(size, jnp.sqrt(rise)))
-    seed = draws.fold(
-        at.seed, jnp.maximum(at.index, schedule.OPPOSITE_KICK) - 3
-    )  # two share a draw
+    number = jnp.maximum(at.index - schedule.OPPOSITE_KICK, 0)  # the first two share a draw
+    seed = draws.fold(at.seed, _FIRST_DRAW + number)
     draw = model.spectrum.vectors.project(draws.like(seed, point.x) * weights)
     signed = jnp.where(at.index == schedule.HIGH_KICK, -draw, draw)
 

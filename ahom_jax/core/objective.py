@@ -65,6 +65,7 @@ class Derivatives:
         self.evaluate = jax.jit(evaluate)
         self.gradient: Callable[..., Any] = jax.jit(self._gradient)
         self.third = jax.jit(self._third)
+        self.cubic = jax.jit(lambda x, u, operands: self._third(x, u, u, operands))
 
     def _third(self, x: Vector, u: Vector, v: Vector, operands: Any) -> Vector:
         hessian_u = self._along(lambda y: self.gradient(y, operands)[0], u)
@@ -135,19 +136,24 @@ class Objective:
 
     def third(self, x: Vector) -> Bilinear:
         """(u, v) -> T(u, v, .) at x. It is NaN where JAX cannot derive it."""
+        return self._or_nan(self.derivatives.third, x, directions=2)
 
-        third = partial(self.derivatives.third, operands=self.operands)
+    def cubic(self, x: Vector) -> Operator:
+        """u -> T(u, u, .), likewise. With one direction it compiles to far fewer kernels."""
+        return self._or_nan(self.derivatives.cubic, x, directions=1)
 
-        def product(u: Vector, v: Vector) -> Vector:
-            return _apart(third, x, *vary((u, v), varying_axes(x)))
+    def _or_nan(self, derivative: Any, x: Vector, *, directions: int) -> Callable[..., Vector]:
+        def product(*along: Vector) -> Vector:
+            at_x = partial(derivative, operands=self.operands)
+            return _apart(at_x, x, *vary(along, varying_axes(x)))
 
         try:
             if self.exact:
-                self.attempt(lambda v: product(v, v), x)
+                self.attempt(lambda v: product(*[v] * directions), x)
                 return product
         except REFUSALS:
             pass
-        return lambda u, v: u * jnp.nan
+        return lambda u, *_: u * jnp.nan
 
     def attempt(self, product: Operator, x: Vector) -> None:
         """Trace a product, which raises one of `REFUSALS` if it cannot be computed."""
@@ -196,4 +202,5 @@ class Objective:
 def _apart(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, fused with nothing around it. Its kernels are then the same wherever it is
     called, and XLA compiles them once."""
-    return jax.lax.optimization_barrier(fn(*jax.lax.optimization_barrier(args)))
+    with jax.named_scope("objective"):
+        return jax.lax.optimization_barrier(fn(*jax.lax.optimization_barrier(args)))

@@ -195,7 +195,7 @@ def _right_hand_side(now: _Progress, search: Search, stage: _Stage, weights: Vec
     """Each kind is computed only when it is wanted. One that vanishes gives way to a random one."""
     b = when(stage.is_refining, lambda _: now.space.basis.combine(stage.coordinates), search.grad)
     b = select(stage.number == _SOLVES - 1, now.chain, b) * weights
-    b = when(stage.is_powering, lambda _: search.third(now.chain, now.chain), b)
+    b = when(stage.is_powering, lambda _: search.cubic(now.chain), b)
     b = b.over(b.largest()).unit()
     is_random = (stage.number == _RANDOM) | ~(b.norm() > 0)
     return when(is_random, lambda _: _random(now, search).unit(), b)

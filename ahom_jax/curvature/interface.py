@@ -14,7 +14,7 @@ from jax import Array
 
 from ahom_jax.core.box import Region
 from ahom_jax.core.control import select
-from ahom_jax.core.objective import Bilinear, Operator, Point
+from ahom_jax.core.objective import Operator, Point
 from ahom_jax.core.vector import Vector
 
 _STRONG = 10
@@ -109,7 +109,7 @@ class Search(NamedTuple):
     """What a search for the lowest eigenvalues is asked to do.
 
     Attributes:
-        third: The scaled third derivative.
+        cubic: u -> T(u, u, .), in scaled coordinates.
         grad: The scaled gradient.
         unit: The unit of each variable, or 0 for one that is held.
         slack: Negative curvature down to this, in the user's units, need not be ruled out.
@@ -120,7 +120,7 @@ class Search(NamedTuple):
         x_eps: Rounding x by this share can bend a symmetry by about as much of the Hessian's norm.
     """
 
-    third: Bilinear
+    cubic: Operator
     grad: Vector
     unit: Vector
     slack: Array

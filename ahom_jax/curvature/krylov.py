@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import loop, select, when
+from ahom_jax.core.control import loop, rarely, select, when
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cg import conjugate_gradients
@@ -58,8 +58,7 @@ class Krylov:
     def mended(self, hessian: Operator, differences: Callable[..., Vector]) -> Operator:
         def product(v: Vector) -> Vector:
             exact = hessian(v)
-            is_broken = ~jnp.isfinite(exact.largest())
-            return select(is_broken, differences(v, wanted=is_broken), exact)
+            return rarely(~jnp.isfinite(exact.sum()), lambda _: differences(v), exact)
 
         return jax.jit(product)  # so that it is traced once
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 
 from ahom_jax.core.control import rarely
 
@@ -49,7 +50,7 @@ class Side(NamedTuple):
         return jnp.pad(product, [(0, 0), pad, pad])
 
     def whitened(self, matrix: Array, roots: Array) -> Array:
-        own = roots[self.first : self.first + self.blocks, : self.size, : self.size]
+        own = _replicated(roots[self.first : self.first + self.blocks, : self.size, : self.size])
         (rows, columns), parts = matrix.shape, self.split(matrix)
         if self.axis == 0:
             return jnp.einsum("kij,kjm->kim", own, parts).reshape(-1, columns)[:rows]
@@ -89,7 +90,7 @@ def sampled(factors: Array, sample: Callable[[], list[Array]], seen: Array) -> A
         leaves = sample()
         pairs = zip(leaves, sides_of(leaves), strict=True)
         new = [side.correlation(_as_matrix(leaf)) for leaf, sides in pairs for side in sides]
-        return _MEMORY * factors + jnp.concatenate(new)
+        return _replicated(_MEMORY * factors + jnp.concatenate(list(map(_replicated, new))))
 
     return rarely((seen < _EARLY) | (seen % _SAMPLE_EVERY == 0), add_sample, factors)
 
@@ -104,10 +105,21 @@ def refreshed(roots: Array, factors: Array, sides: list[list[Side]], seen: Array
         damping = _DAMPING + 1 / jnp.maximum(seen, 1).astype(jnp.float32)
         identity = np.eye(BLOCK, dtype="float32")[None]
         values, axes = _eigh_of_each(jnp.where(mean > 0, factors / mean, 0) + damping * identity)
-        return (axes * jax.lax.rsqrt(jnp.maximum(values, _DAMPING))[:, None, :]) @ axes.mT
+        scaled = axes * jax.lax.rsqrt(jnp.maximum(values, _DAMPING))[:, None, :]
+        return _replicated(scaled @ axes.mT)
 
     is_early_power_of_two = ((seen & (seen - 1)) == 0) & (seen < _REFRESH_EVERY)
-    return rarely(is_early_power_of_two | (seen % _REFRESH_EVERY == 0), decompose, roots)
+    is_due = is_early_power_of_two | (seen % _REFRESH_EVERY == 0)
+    return _replicated(rarely(is_due, decompose, roots))
+
+
+def _replicated(stack: Array) -> Array:
+    """The compiler would divide a stack among the devices, and send each matrix its blocks at
+    every step."""
+    mesh = jax.typeof(stack).sharding.mesh
+    if mesh.size <= 1 or not mesh.auto_axes:
+        return stack
+    return jax.lax.with_sharding_constraint(stack, NamedSharding(mesh, PartitionSpec()))
 
 
 def _eigh_of_each(stack: Array) -> tuple[Array, Array]:

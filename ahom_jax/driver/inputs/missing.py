@@ -21,9 +21,12 @@ def find_missing(data: list[tuple[str, Any]], wanted: Any) -> tuple[Array, Array
     none: Any = np.zeros(NAME_BYTES, np.uint8), np.int32(_NONE)
 
     def earlier(later: tuple[Any, Any], named: tuple[str, Any]) -> tuple[Array, Array]:
-        name, is_nan = named[0], jnp.atleast_1d(jnp.isnan(named[1]))
-        rows = jax.lax.broadcasted_iota(jnp.int32, is_nan.shape, 0)
-        row = jnp.min(jnp.where(is_nan, rows, _NONE), initial=_NONE)
+        name, array = named[0], jnp.atleast_1d(jnp.real(named[1]))
+        # A maximum keeps any NaN, and unlike a mask it needs no memory of the data's size.
+        is_nan = jnp.isnan(jnp.max(array, axis=tuple(range(1, array.ndim)), initial=0))
+        row = jnp.min(
+            jnp.where(is_nan, jnp.arange(len(array), dtype=jnp.int32), _NONE), initial=_NONE
+        )
         text = np.frombuffer(name.encode()[:NAME_BYTES].ljust(NAME_BYTES, b"\0"), np.uint8)
         return jnp.where(row < _NONE, text, later[0]), jnp.where(row < _NONE, row, later[1])
 

@@ -11,22 +11,28 @@ from ahom_jax.method.descent.hessian import Hessian
 from ahom_jax.method.problem import MANY, Problem, Start
 
 
-def running_stiffness(
-    problem: Problem, hessian: Hessian, earlier: Vector, *, afresh: Array, seed: Array
+def own_stiffness(
+    problem: Problem, hessian: Hessian, earlier: Vector, *, seed: Array
 ) -> tuple[Vector, Work]:
-    """sqrt|H_ii|, or the `earlier` stiffness if that was more.
+    """sqrt|H_ii|, or 1 where the user's units are to be kept."""
+    if not problem.options.unit_free:
+        return earlier.map(jnp.ones_like), Work()
+    return problem.curvature.stiffness(hessian.formed, earlier, seed)
+
+
+def running_stiffness(problem: Problem, own: Vector, earlier: Vector, *, afresh: Array) -> Vector:
+    """Each variable's `own` stiffness, or the `earlier` one if that was more.
 
     As in MINPACK, the running maximum keeps a variable that reaches a plateau from running off
     along it. It is at most 1 / eps times the present one, or the variable could not move at all.
     """
     if not problem.options.unit_free:
-        return earlier, Work()
-    present, work = problem.curvature.stiffness(hessian.formed, earlier, seed)
+        return earlier
 
     def larger(now: Array, before: Array) -> Array:
         return jnp.clip(before, now, jnp.where(now > 0, now / problem.eps, jnp.inf))
 
-    return present.map(larger, select(afresh, earlier.zeros(), earlier)), work
+    return own.map(larger, select(afresh, earlier.zeros(), earlier))
 
 
 def units(problem: Problem, start: Start, point: Point, stiffness: Vector, radius: Array) -> Vector:

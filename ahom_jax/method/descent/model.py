@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.objective import Bilinear, Point
+from ahom_jax.core.objective import Bilinear, Operator, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Search, Spectrum, Work
 from ahom_jax.method import precision
@@ -30,6 +30,8 @@ class Model(NamedTuple):
         gain: The fall in f that a Newton step predicts.
         net_gain: The part of that gain which does not vanish when x is rounded.
         size: The length of x itself.
+        heights: x_i^2 H_ii for each variable, or infinity where a bound pins it. Unlike the metric,
+            this has no memory of where the variable was stiffer.
     """
 
     unit: Vector
@@ -39,6 +41,7 @@ class Model(NamedTuple):
     gain: Array
     net_gain: Array
     size: Array
+    heights: Vector
 
     @classmethod
     def blank(cls, problem: Problem, x: Vector) -> "Model":
@@ -47,7 +50,7 @@ class Model(NamedTuple):
         spectrum = Spectrum(
             zeros, x.zeros(rank), finite=jnp.bool_(True), noise=zero, whole=jnp.bool_(False)
         )
-        return cls(nowhere, nowhere, spectrum, slopes=zeros, gain=zero, net_gain=zero, size=zero)
+        return cls(nowhere, nowhere, spectrum, zeros, zero, zero, size=zero, heights=nowhere)
 
     def x_rounding(self, problem: Problem) -> Array:
         """How much f can change at a minimum when every variable is rounded."""
@@ -71,8 +74,20 @@ def scaled_third(problem: Problem, point: Point, model: Model) -> Bilinear:
     return lambda u, v: problem.objective.third(point.x)(u * free, v * free) * free
 
 
+def scaled_cubic(problem: Problem, point: Point, model: Model) -> Operator:
+    """The same for u -> T(u, u, .)."""
+    return lambda u: problem.objective.cubic(point.x)(u * model.free) * model.free
+
+
 def build_model(
-    problem: Problem, hessian: Hessian, *, unit: Vector, held: Vector, sigma: Array, brief: Array
+    problem: Problem,
+    hessian: Hessian,
+    *,
+    unit: Vector,
+    stiffness: Vector,
+    held: Vector,
+    sigma: Array,
+    brief: Array,
 ) -> tuple[Model, Work]:
     """The model without the variables that are `held`, or that the gradient presses on a bound."""
     point = hessian.point
@@ -81,7 +96,10 @@ def build_model(
     free = unit - unit.where(held if pinned is None else held | pinned)
     grad = problem.projected_grad(point) * free
     spectrum, work = problem.curvature.spectrum(hessian.formed, free, grad, sigma, brief)
-    return _with_newton_step(problem, point, unit, free, spectrum), work
+    heights = (point.x * stiffness).map(jnp.square)
+    if pinned is not None:
+        heights = heights.map(lambda height, is_on: jnp.where(is_on, jnp.inf, height), pinned)
+    return _with_newton_step(problem, point, unit, free, spectrum, heights), work
 
 
 def with_lowest_eigenvalues(
@@ -90,7 +108,7 @@ def with_lowest_eigenvalues(
     """A model that saw only the gradient's subspace cannot rule out negative curvature."""
     point, budget = hessian.point, record.products_left(problem)
     search = Search(
-        third=scaled_third(problem, point, model),
+        cubic=scaled_cubic(problem, point, model),
         grad=problem.projected_grad(point) * model.free,
         unit=model.free,
         slack=problem.tol[1],
@@ -105,7 +123,7 @@ def with_lowest_eigenvalues(
     )
     if problem.curvature.complete:
         return model, work
-    found = _with_newton_step(problem, point, model.unit, model.free, spectrum)
+    found = _with_newton_step(problem, point, model.unit, model.free, spectrum, model.heights)
     # Each subspace gives a lower bound on the gain.
     gain = jnp.maximum(found.gain, model.gain)
     net_gain = jnp.maximum(found.net_gain, model.net_gain)
@@ -113,7 +131,7 @@ def with_lowest_eigenvalues(
 
 
 def _with_newton_step(
-    problem: Problem, point: Point, unit: Vector, free: Vector, spectrum: Spectrum
+    problem: Problem, point: Point, unit: Vector, free: Vector, spectrum: Spectrum, heights: Vector
 ) -> Model:
     grad = problem.projected_grad(point)
     slopes = _real_slopes(problem, point, spectrum, (grad * free).where(free))
@@ -130,9 +148,7 @@ def _with_newton_step(
     own_move = problem.region.limited(point.x, -grad * unit * unit, times=1)
     left_out = abs(own_move * grad).where(unit - free).sum()
     size = (point.x / unit).where(free).norm()
-    return Model(
-        unit, free, spectrum, slopes, gain=gain + left_out, net_gain=net_gain + left_out, size=size
-    )
+    return Model(unit, free, spectrum, slopes, gain + left_out, net_gain + left_out, size, heights)
 
 
 def _real_slopes(problem: Problem, point: Point, spectrum: Spectrum, grad: Vector) -> Array:

@@ -7,6 +7,7 @@ for each other's line searches.
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -194,7 +195,8 @@ def run_trials(
         stage=first((wanted & (plan.step.length > 0), Stage.SARP), otherwise=Stage.NO_STEP),
         record=record,
     )
-    return loop(is_going, advance, unbegun)
+    with jax.named_scope("trials"):
+        return loop(is_going, advance, unbegun)
 
 
 def _try_next(problem: Problem, plan: Plan, last: Run) -> _Trial:

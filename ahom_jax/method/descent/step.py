@@ -45,16 +45,21 @@ def with_new_model(
     point = hessian.point
 
     is_fresh, seed = iterate.is_fresh(problem), problem.seed(record.steps, Stream.METRIC)
-    stiffness, sampling = metric.running_stiffness(
-        problem, hessian, iterate.stiffness, afresh=is_fresh, seed=seed
-    )
+    own, sampling = metric.own_stiffness(problem, hessian, iterate.stiffness, seed=seed)
+    stiffness = metric.running_stiffness(problem, own, iterate.stiffness, afresh=is_fresh)
     radius = jnp.where(is_fresh, _radius_from_value(start, iterate), iterate.radius)
     radius = jnp.where(record.has_steps_left(problem), radius, 0)  # no step, so no limit on one
     unit = metric.units(problem, start, point, stiffness, radius)
 
     is_brief = (iterate.idle == 0) & problem.has_secant_steps
     model, building = build_model(
-        problem, hessian, unit=unit, held=iterate.held, sigma=iterate.sigma, brief=is_brief
+        problem,
+        hessian,
+        unit=unit,
+        stiffness=own,
+        held=iterate.held,
+        sigma=iterate.sigma,
+        brief=is_brief,
     )
     iterate = iterate._replace(point=point, stiffness=stiffness)
     return Position(iterate, model, record.plus(forming).plus(sampling).plus(building)), hessian

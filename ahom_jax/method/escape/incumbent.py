@@ -45,14 +45,16 @@ class Incumbent(NamedTuple):
         """The coordinates of x in the flat subspace, and in any mode that is on a tail."""
         spectrum, coordinates = self.model.spectrum, self.model.coordinates(self.point.x)
         is_tail = spectrum.values * coordinates**2 <= self._tail_level(problem)
-        return jnp.where(is_tail | (self.flat_modes & ~spectrum.definite), coordinates, 0)
+        # Beside strong concavity, which on a tail is noise, every mode would count as flat.
+        has_flat_modes = ~spectrum.definite & ~spectrum.is_strongly_concave
+        return jnp.where(is_tail | (self.flat_modes & has_flat_modes), coordinates, 0)
 
     def on_a_tail(self, problem: Problem, start: Start) -> Vector:
         """The variables that have grown, and are on a tail each on its own. The metric gives such
         a variable an eigenvalue like any other's, so the modes mix it with the rest."""
         level = self._tail_level(problem)
         return self.point.x.map(
-            partial(_is_on_a_tail, level), self.model.free, start.sizes(start.x)
+            partial(_is_on_a_tail, level), self.model.heights, start.sizes(start.x)
         )
 
     def outward(self, problem: Problem, start: Start, coordinates: Array) -> Vector:
@@ -66,5 +68,5 @@ class Incumbent(NamedTuple):
 
 
 @jax.jit
-def _is_on_a_tail(level: Array, x: Array, free: Array, size: Array) -> Array:
-    return (abs(x) > size) & ((x / free) ** 2 <= level)
+def _is_on_a_tail(level: Array, x: Array, height: Array, size: Array) -> Array:
+    return (abs(x) > size) & (height <= level)

@@ -58,7 +58,7 @@ class Cubic(NamedTuple):
 
 
 def probe(problem: Problem, point: Point, model: Model, seed: Array) -> tuple[Cubic, Work]:
-    spectrum, region, third = model.spectrum, problem.region, problem.objective.third(point.x)
+    spectrum, region, cubic = model.spectrum, problem.region, problem.objective.cubic(point.x)
     values = jnp.maximum(spectrum.values, spectrum.noise)
     whitening = jnp.sqrt(values[0] / values)
     # T is taken along directions of this size in the user's units, to keep it within range.
@@ -72,7 +72,7 @@ def probe(problem: Problem, point: Point, model: Model, seed: Array) -> tuple[Cu
         d = downhill(u)
         if region.bounded:
             u = spectrum.vectors.project((-d / axes).where(axes)) / whitening
-        return u, whitening * spectrum.vectors.project((third(d, d) * axes).where(axes))
+        return u, whitening * spectrum.vectors.project((cubic(d) * axes).where(axes))
 
     u, term, products = atn(
         contract,

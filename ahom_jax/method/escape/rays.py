@@ -94,15 +94,16 @@ class Context:
     @cached_property
     def along_the_valley(self) -> Vector:
         """The move of the ray that is wanted, if it is one of those that follow the valley."""
-        # Noise that has shown itself here is likely to grow fast, farther out.
-        is_noisy = self.incumbent.is_noisy(self.problem)
+        # Farther out, noise that has shown itself is likely to grow fast, and a tail to overflow.
+        has_a_tail = self.incumbent.on_a_tail(self.problem, self.start).any()
+        is_wary = self.incumbent.is_noisy(self.problem) | has_a_tail
         # A tail like 1 / x shows a clear rise only when most of its growth is undone.
         grown = run_off.growth(self.start, self.valley).largest()
         left = jnp.clip(1 / grown, self.problem.eps**precision.BARELY, _FAR_INWARD)
         stretches = {
             schedule.OTHER_SIDE: -2.0,
             schedule.LEAP: _LEAP,
-            schedule.OUTWARD: jnp.where(is_noisy, 1 / 4, 1),
+            schedule.OUTWARD: jnp.where(is_wary, 1 / 4, 1),
             schedule.BACK: left - 1,
         }
         t = jnp.asarray(_choose(self.index, stretches), left.dtype)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from ahom_jax.core import draws
 from ahom_jax.core.control import repeat
-from ahom_jax.core.objective import Bilinear
+from ahom_jax.core.objective import Bilinear, Operator
 from ahom_jax.core.vector import Vector
 
 
@@ -21,6 +21,19 @@ def accs(values: Array, norms: Array, kappa: Array, beta: float) -> tuple[Array,
     competitive = ~(norms**2 / (12 * kappa * beta**2) < values)
     size = jnp.max(jnp.where(competitive, jnp.arange(1, len(values) + 1, dtype=jnp.int32), 0))
     return size, jnp.where(size > 0, norms[size - 1], 0)
+
+
+def polarized(cubic: Operator) -> Bilinear:
+    """T(u, v, .) from u -> T(u, u, .), for u and v of about one size."""
+
+    def third(u: Vector, v: Vector) -> Vector:
+        def add_side(k: Array, total: Vector) -> Vector:
+            sign = (1 - 2 * k).astype(u.dtype)
+            return total + cubic((u + v * sign) * 0.5) * sign
+
+        return repeat(jnp.where(u.differs(v), 2, 1), add_side, u.zeros())
+
+    return third
 
 
 def nested_norms(

@@ -15,7 +15,7 @@ from ahom_jax.method import precision
 from ahom_jax.method.escape import schedule
 from ahom_jax.method.escape.examine import Findings
 from ahom_jax.method.escape.incumbent import Incumbent
-from ahom_jax.method.paper.accs import nested_norms
+from ahom_jax.method.paper.accs import nested_norms, polarized
 from ahom_jax.method.problem import Problem
 
 DWARFS = 1000
@@ -111,9 +111,9 @@ def measure_third(
     spectrum, free, cubic_fell = model.spectrum, model.free, evidence.cubic_fell
     size = jnp.sum((spectrum.values <= spectrum.noise) & wanted, dtype=jnp.int32)
     exact = size <= jnp.where(cubic_fell, _EXACT_SIZE_IF_FELL, _EXACT_SIZE)
-    third, is_nan = problem.objective.third(point.x), ~jnp.isfinite(cubic.term)
+    on_diagonal, is_nan = problem.objective.cubic(point.x), ~jnp.isfinite(cubic.term)
     norms, products = nested_norms(
-        lambda u, v: third(u.where(free), v.where(free)).where(free),
+        polarized(lambda u: on_diagonal(u.where(free)).where(free)),
         evidence.user_spectrum.vectors,
         size=jnp.where(is_nan, 0, size),
         samples=jnp.where(exact, 0, _SAMPLES).astype(jnp.int32),

@@ -9,10 +9,8 @@ _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%\S+ = .*? ([a-z][a-z\-]*)\((?:%|\)|\d|
 _CALLED = re.compile(
     r"(?:body|condition|calls|to_apply|true_computation|false_computation)=%([\w.\-]+)"
 )
-_FREE = {
-    *("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"),
-    *("partition-id", "replica-id", "after-all", "add-dependency"),
-}
+_KERNELS = {"fusion", "custom-call", "convolution", "dot", "sort", "reduce", "gather", "scatter"}
+"""On a TPU, what is left outside these is arithmetic on scalars."""
 _CONTROL = {"while", "conditional", "call", "async-start"}
 _COLLECTIVES = "all-reduce", "all-gather", "all-to-all", "reduce-scatter", "collective-permute"
 
@@ -42,8 +40,7 @@ class Instruction(NamedTuple):
 
     @property
     def is_kernel(self) -> bool:
-        launches = self.opcode not in _FREE | _CONTROL and not self.opcode.endswith("-done")
-        return launches and not self.is_copy
+        return self.opcode in _KERNELS and not self.is_copy
 
 
 class Module:

@@ -7,17 +7,20 @@ import re
 import sys
 from functools import partial
 
+import hlo
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import optimistix as optx
 import oracles
 import pytest
 import scipy.optimize
 import scipy.sparse
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from problems import programs
 
-from ahom_jax import Options, minimize
+from ahom_jax import Options, minibatch, minimize
 from ahom_jax.adapters.optimistix import AHOM
 from ahom_jax.cli.data import laid_out, synthetic
 from ahom_jax.cli.devices import sharded
@@ -143,6 +146,18 @@ def wide(_):
     jax.tree.map(np.testing.assert_allclose, found, oracles.logistic(w, matrix.toarray(), labels))
 
 
+def collectives(_):
+    """Outside the branches that sample and refresh, whitening exchanges next to nothing."""
+    shapes = programs.Shapes(jax.make_mesh((4,), ("i",), (AxisType.Auto,)))
+
+    def count(optimizer):
+        step, inputs = programs.training_step(shapes, optimizer)
+        text = jax.jit(step).lower(*inputs).compile().as_text()
+        return len(hlo.Module(text).collectives(branches=False))
+
+    assert 0 < count(minibatch()) <= 1.5 * count(optax.adam(1e-3))
+
+
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (data, adapter, parameters, maps, process, command, wide)}
-    jobs[sys.argv[1]](*sys.argv[2:])
+    jobs = data, adapter, parameters, maps, process, command, wide, collectives
+    {job.__name__: job for job in jobs}[sys.argv[1]](*sys.argv[2:])

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.special
 from conftest import USERS_FLAGS
 
 from ahom_jax import Options, minimize
 from ahom_jax.core.control import loop
-from ahom_jax.driver.tracing import jaxprs
+from ahom_jax.driver.tracing import jaxprs, unfused
 from ahom_jax.method.descent import quasi_newton
 
 
@@ -35,6 +36,25 @@ def test_copies_of_the_objective_and_the_size_of_the_module_are_capped(size, cop
     traced = whole(size)
     assert 0 < names(traced.jaxpr).count("expm1") <= copies
     assert len(traced.lower().as_text().splitlines()) <= lines
+
+
+def test_a_long_special_function_is_unfused_and_keeps_its_derivatives():
+    def fun(x):
+        return jnp.sum(jax.jit(jax.scipy.special.betaln)(x, x[::-1] + 1))
+
+    x = np.array([0.3, 2.0, 40.0])
+    closed = jax.make_jaxpr(fun)(x)
+    if not unfused.would_gain(closed):
+        pytest.skip("betaln has few branches in this JAX")
+
+    def apart(x):
+        return unfused.evaluate(*jaxprs.opened(closed), x)[0]
+
+    assert names(jax.make_jaxpr(apart)(x)).count("optimization_barrier") > 100
+    a, b, psi = x, x[::-1] + 1, scipy.special.digamma
+    slopes = psi(a) - psi(a + b) + (psi(b) - psi(a + b))[::-1]
+    np.testing.assert_allclose(jax.jit(jax.grad(apart))(x), slopes, rtol=1e-12)
+    assert not unfused.would_gain(jax.make_jaxpr(fun)(np.ones(10**5)))
 
 
 def test_no_bounds_cost_nothing():

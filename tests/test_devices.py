@@ -47,6 +47,13 @@ def test_lowers_at_highest_precision_without_callbacks(options, platform, float3
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
 
 
+def test_the_dense_limit_follows_the_platform_that_is_compiled_for(float32):
+    solve = jax.jit(lambda x: minimize(lambda x: (x**4 - x).sum(), x)).trace(np.zeros(300))
+    for platform, is_dense in ("cuda", True), ("tpu", False):
+        text = solve.lower(lowering_platforms=(platform,)).as_text()
+        assert bool(re.search(r"(syevd|Eigh).*tensor<300x300x", text)) == is_dense
+
+
 def test_users_can_opt_out_of_highest_precision(float32):
     _, products = exported(Options(precision=None), "cuda")
     assert products and not any("HIGHEST" in line for line in products)
@@ -57,6 +64,8 @@ def workers(job, devices, *argument_lists):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
     env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     env |= {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
+    benchmarks = str(Path(__file__).parents[1] / "benchmarks")
+    env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), benchmarks]))
     command = [sys.executable, str(Path(__file__).with_name("devices_worker.py")), job]
     processes = [
         subprocess.Popen([*command, *arguments], env=env, stderr=subprocess.PIPE, text=True)
@@ -90,6 +99,10 @@ def test_optimistix_adapter_takes_sharded_data():
 
 def test_shard_map_and_pmap():
     workers("maps", 4, [""])
+
+
+def test_a_sharded_step_of_minibatch_has_few_more_collectives_than_adams():
+    workers("collectives", 4, [""])
 
 
 def loopback():

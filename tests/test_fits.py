@@ -175,6 +175,18 @@ def test_a_tail_like_one_over_t():
 
 
 @slow
+@pytest.mark.parametrize("arithmetic", ["auto", "given"])
+def test_many_small_coefficients_and_a_redundant_one_do_not_run_off(arithmetic):
+    def fun(w, design, y):
+        return jnp.sum((design @ w - y) ** 2)
+
+    for rng in map(np.random.default_rng, range(20)):
+        design = rng.normal(size=(400, 100))[:, np.r_[:100, 0]]
+        args, options = (design, rng.normal(size=400)), Options(arithmetic=arithmetic)
+        assert is_plain_success(minimize(fun, np.zeros(101), args, options=options))
+
+
+@slow
 def test_a_bound_that_another_variable_releases():
     for fit in map(fits.directions, range(10)):
         result, (kappa, mean, _) = solve(fit), scipy.stats.vonmises.fit(*fit.args, fscale=1)

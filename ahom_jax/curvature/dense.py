@@ -37,6 +37,14 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return select(values[0] <= values[1], (values, vectors), (values[::-1], vectors[:, ::-1]))
 
 
+def _rayleigh_pairs(matrix: Array, vectors: Array) -> tuple[Array, Array]:
+    """Eigenpairs from rough eigenvectors. The error in a value is the square of its vector's."""
+    vectors /= jnp.linalg.norm(vectors, axis=0, keepdims=True)
+    values = jnp.sum(vectors * (matrix @ vectors), axis=0)
+    order = jnp.argsort(values)
+    return values[order], vectors[:, order]
+
+
 @dataclass(frozen=True)
 class Dense:
     """`Curvature` for vectors that are one flat block of length `rank`.
@@ -46,12 +54,15 @@ class Dense:
         eps: The relative error of a product.
         batch: Most rows formed at once, which bounds the objective's intermediate arrays.
         as_products: Whether to count a Hessian as the products that it takes.
+        has_rough_eigh: Whether the error in an eigenvalue grows with the size, past the noise of a
+            `Spectrum`. That of Jacobi's method does.
     """
 
     rank: int
     eps: float
     batch: int = 128
     as_products: bool = False
+    has_rough_eigh: bool = False
     complete: ClassVar[bool] = True
     patience: ClassVar[int] = 4
 
@@ -121,7 +132,10 @@ class Dense:
         size = jnp.max(jnp.abs(scaled))
         finite = jnp.isfinite(size)
         own = jnp.diag(jnp.where(kept, 0, jnp.where(finite & (size > 0), size, 1)))
-        values, vectors = eigh(jnp.where(finite, scaled, 0) + own)
+        matrix = jnp.where(finite, scaled, 0) + own
+        values, vectors = eigh(matrix)
+        if self.has_rough_eigh:
+            values, vectors = _rayleigh_pairs(matrix, vectors)
         finite &= jnp.isfinite(values[0])
         return Spectrum.of(values, Vector((vectors.T,)), finite=finite, eps=self.eps, whole=True)
 

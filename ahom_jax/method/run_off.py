@@ -44,9 +44,12 @@ def follows_valleys(problem: Problem) -> bool:
 
 
 def vanishing_rates(start: Start, x: Vector, outward: Vector) -> Vector:
-    """The share of itself that a vanishing variable loses in the move `outward`, and else 0."""
-    rates = -outward / x
-    is_small = growth(start, x).map(lambda grown: FAR * grown < 1)
+    """The share of itself that a vanishing variable loses in the move `outward`, and else 0.
+
+    It vanishes in step with one that grows. Without that it is merely small.
+    """
+    rates, has_grown = -outward / x, growth(start, outward).largest() > FAR
+    is_small = growth(start, x).map(lambda grown: has_grown & (FAR * grown < 1))
     return rates.where(rates.map(lambda rate: (rate > 1 / 2) & (rate < 2))).where(is_small)
 
 

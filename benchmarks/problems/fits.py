@@ -130,6 +130,18 @@ def negative_binomial(p: Any, y: Any) -> Any:
     return -jnp.sum(terms + y * jnp.log(mean / (r + mean)))
 
 
+def beta_binomial(p: Any, successes: Any, trials: Any) -> Any:
+    return -jnp.sum(stats.betabinom.logpmf(successes, trials, *jnp.exp(p)))
+
+
+def overdispersed(seed: int) -> Fit:
+    rng = np.random.default_rng(seed)
+    trials = rng.integers(5, 40, 200)
+    return Fit(
+        beta_binomial, np.zeros(2), _float32(rng.binomial(trials, rng.beta(2, 5, 200)), trials)
+    )
+
+
 def underdispersed(seed: int) -> Fit:
     y = 1.0 * np.random.default_rng(seed).binomial(10, 0.5, 100)
     return Fit(negative_binomial, np.array([1, 0.5]), (y,), (np.array([-np.inf, 0]), None))

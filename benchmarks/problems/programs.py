@@ -55,6 +55,11 @@ def solve(shapes: Shapes, method: str, width: int, rows: int = _ROWS) -> Program
     return _solver(method), shapes.logistic(width, rows)
 
 
+def dense(shapes: Shapes, width: int) -> Program:
+    options = ahom_jax.Options(curvature="dense")
+    return partial(ahom_jax.minimize, logistic_loss, options=options), shapes.logistic(width)
+
+
 def lanes(shapes: Shapes, method: str) -> Program:
     data = shapes.array(_LANES, 100, 10), shapes.array(_LANES, 100)
     return jax.vmap(_solver(method)), (shapes.array(_LANES, 10), data)
@@ -103,8 +108,9 @@ def training_step(shapes: Shapes, optimizer: Any) -> Program:
 
 _PEERS = "optax.lbfgs", "Optimistix BFGS"
 ON_ONE_DEVICE: dict[str, Callable[[Shapes], Program]] = {
-    **{f"dense, {n}": partial(solve, method="AHOM", width=n) for n in (60, 300, 500)},
+    **{f"dense, {n}": partial(dense, width=n) for n in (60, 300, 500)},
     **{f"{peer}, 60": partial(solve, method=peer, width=60) for peer in _PEERS},
+    "default, 300": partial(solve, method="AHOM", width=300),
     "matrix-free, 10,000": partial(solve, method="AHOM", width=10_000),
     "optax.lbfgs, 10,000": partial(solve, method="optax.lbfgs", width=10_000),
     "vmap": partial(lanes, method="AHOM"),

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from peers import solvers
-from problems import libsvm, networks
+from problems import fits, libsvm, networks
 from problems.synthetic import rosenbrock
 
 from ahom_jax import ahom, minimize
@@ -19,6 +19,7 @@ from ahom_jax.problems import logistic_loss
 
 STEPS = {"a step of ahom()": ahom, "a step of optax.lbfgs": optax.lbfgs}
 METHODS = ["AHOM", "AHOM under jit", "AHOM with bounds", "optax.lbfgs", *STEPS, "Optimistix BFGS"]
+LIKELIHOODS = {"beta-binomial": fits.overdispersed, "Student": fits.student_on_normal_data}
 NETWORK_GRADIENTS = 20
 """Training the network takes far longer than compiling, so its budget is small."""
 
@@ -42,6 +43,8 @@ def measure(folder: Path, problem: str, method: str) -> tuple[float, float]:
     budget = NETWORK_GRADIENTS if problem == "network" else solvers.BUDGET
     if problem == "network":
         fun, x0, args, _ = networks.poisson((2, 24, 24, 1), 0)
+    elif problem in LIKELIHOODS:
+        fun, x0, args, _ = LIKELIHOODS[problem](0)
     elif problem == "Rosenbrock":
         fun, x0, args = rosenbrock, jnp.array([-1.2, 1.0]), ()
     else:
@@ -66,7 +69,7 @@ def measure(folder: Path, problem: str, method: str) -> tuple[float, float]:
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--problems", nargs="+", help="Rosenbrock, network, or names of sets")
+    parser.add_argument("--problems", nargs="+", help="names of rows")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     settings = parser.parse_args()
     rows = []
@@ -74,6 +77,7 @@ def main() -> None:
         "Rosenbrock",
         *common.available(settings.data, libsvm.PAPER),
         "network",
+        *LIKELIHOODS,
     ]:
         times = {
             m: common.in_fresh_process(measure, settings.data, problem, m) for m in settings.methods

@@ -116,10 +116,11 @@ class Solver:
         self.given, self.spec, self.platform, self._family = given, spec, platform, family
         self.is_sealed = sealed.can_seal(given.jaxpr)
         wanted = spec.options.arithmetic if self.is_sealed else "given"
-        self.function = arithmetic.chosen(given, wanted, platform, any_size=spec.widens_any_size)
-        self.layout, self.is_widened = self.function.layout, self.function is not given
+        function = arithmetic.chosen(given, wanted, platform, any_size=spec.widens_any_size)
+        self.function = function.for_platform(platform)
+        self.layout, self.is_widened = function.layout, function is not given
         self.x64 = self.is_widened or jax.enable_x64.value
-        self.complete = strategy.is_complete(self.layout, spec.options)
+        self.complete = strategy.is_complete(self.layout, spec.options, platform)
         self.flat = self.complete or jax.device_count() == 1
         """Whether to join the parts, which is faster but would gather sharded parameters."""
         self.bar = Bar() if spec.progress else None
@@ -188,7 +189,9 @@ class Solver:
         return Objective(self.derivatives(x, operands), operands, region)
 
     def curvature(self, objective: Objective) -> Curvature:
-        return strategy.curvature(self.function, self.spec.options, exact=objective.exact)
+        return strategy.curvature(
+            self.function, self.spec.options, self.platform, exact=objective.exact
+        )
 
     def pack(self, parts: list[Any]) -> Vector:
         return self.layout.pack(parts, self.flat)
@@ -200,11 +203,13 @@ class Solver:
         return Problem(
             objective=objective,
             curvature=self.curvature(objective),
-            secant=strategy.secant(self.function, spec.options, x, bounded=spec.bounded),
+            secant=strategy.secant(
+                self.function, spec.options, self.platform, x, bounded=spec.bounded
+            ),
             options=spec.options,
             limits=inputs.limits,
             default_tol=spec.default_tol,
-            exact=objective.exact and strategy.is_dense(layout, spec.options),
+            exact=objective.exact and strategy.is_dense(layout, spec.options, self.platform),
             eps=eps,
             result_dtype=self.given.layout.dtype,
             storage=self._storage() if layout.narrow else None,

@@ -14,6 +14,8 @@ from ahom_jax.options import Options
 
 DENSE_UP_TO = 500
 """Where `curvature="auto"` changes to matrix-free; see the benchmark `crossover`."""
+_DENSE_UP_TO_ON_A_TPU = 256
+"""Above this its `eigh` changes from Jacobi's method to QDWH, which is slow to compile."""
 _DENSE_LIMIT = 20_000
 """A Hessian of this size takes 3 GiB."""
 _BROYDEN_UP_TO = 5000
@@ -31,29 +33,33 @@ _CACHED = 200_000
 """So many numbers of it stay in the cache, and are nearly free."""
 
 
-def is_dense(layout: Layout, options: Options) -> bool:
+def is_dense(layout: Layout, options: Options, platform: str) -> bool:
     if options.curvature == "dense" and layout.size > _DENSE_LIMIT:
         gibibytes = layout.size**2 * layout.dtype.itemsize / 2**30
         raise ValueError(
             f"A dense Hessian in {layout.size} variables would take {gibibytes:.1f} GiB, and the "
             'solver holds several. Use Options(curvature="matrix_free").'
         )
-    return options.curvature == "dense" or (
-        options.curvature == "auto" and layout.size <= DENSE_UP_TO
-    )
+    most = _DENSE_UP_TO_ON_A_TPU if platform == "tpu" else DENSE_UP_TO
+    return options.curvature == "dense" or (options.curvature == "auto" and layout.size <= most)
 
 
-def is_complete(layout: Layout, options: Options) -> bool:
+def is_complete(layout: Layout, options: Options, platform: str) -> bool:
     """A basis that would span the whole space may as well be the axes."""
-    return is_dense(layout, options) or layout.size <= options.krylov_size
+    return is_dense(layout, options, platform) or layout.size <= options.krylov_size
 
 
-def curvature(function: Function, options: Options, *, exact: bool) -> Curvature:
+def curvature(function: Function, options: Options, platform: str, *, exact: bool) -> Curvature:
     """Differences of gradients keep at best two thirds of the digits, and cannot be batched."""
     layout, eps = function.layout, function.eps if exact else function.eps ** (2 / 3)
-    if is_complete(layout, options):
-        batch = min(_rows_at_once(function), layout.size) if exact else 1
-        return Dense(layout.size, eps, batch=batch, as_products=not is_dense(layout, options))
+    if is_complete(layout, options, platform):
+        return Dense(
+            layout.size,
+            eps,
+            batch=min(_rows_at_once(function), layout.size) if exact else 1,
+            as_products=not is_dense(layout, options, platform),
+            has_rough_eigh=platform == "tpu",
+        )
     return Krylov(
         rank=options.krylov_size,
         eps=eps,
@@ -69,12 +75,14 @@ def _rows_at_once(function: Function) -> int:
     return min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
 
 
-def secant(function: Function, options: Options, x: Vector, *, bounded: bool) -> Secant:
+def secant(
+    function: Function, options: Options, platform: str, x: Vector, *, bounded: bool
+) -> Secant:
     """A dense memory needs far fewer gradients than L-BFGS, but costs n^2 for each. It is chosen
     where a gradient costs about as much."""
     if options.secant_steps == 0:
         return Memoryless(x)
-    if is_complete(function.layout, options):
+    if is_complete(function.layout, options, platform):
         return Broyden.blank(x, seeded=True)
     is_flat = len(x.blocks) == 1 and x.blocks[0].ndim == 1
     fits = options.curvature == "auto" and x.size <= _BROYDEN_UP_TO and is_flat and not bounded

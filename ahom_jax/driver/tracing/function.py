@@ -14,7 +14,7 @@ from jax import Array
 
 from ahom_jax.core.objective import REFUSALS
 from ahom_jax.driver.inputs.layout import Layout, Tree, widest
-from ahom_jax.driver.tracing import jaxprs
+from ahom_jax.driver.tracing import jaxprs, unfused
 
 _UNTRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 _STEP_WORK = 100
@@ -38,6 +38,7 @@ class Function:
         identity: The fingerprint of all that.
         rows: How many outputs after the first are the values of constraints. The rest are aux.
         consts: The jaxpr's constants. Only a widened one has any.
+        is_unfused: Whether its special functions are evaluated one operation at a time.
     """
 
     layout: Layout
@@ -48,6 +49,10 @@ class Function:
     identity: "_Hashed"
     rows: int = 0
     consts: tuple[Any, ...] = field(default=(), compare=False)
+    is_unfused: bool = False
+
+    def for_platform(self, platform: str) -> "Function":
+        return replace(self, is_unfused=platform == "cpu" and unfused.would_gain(self.jaxpr))
 
     @cached_property
     def work(self) -> int:
@@ -99,7 +104,8 @@ class Function:
     def _outputs(self, parts: Sequence[Array], operands: Sequence[Any]) -> list[Any]:
         numbers = [operands[row][index] for row, index in self.numbers]
         inputs = *operands[: self.closed_over], *numbers, *parts, *operands[self.own :]
-        return jax.core.eval_jaxpr(self.jaxpr, self.consts, *inputs)
+        evaluate: Any = unfused.evaluate if self.is_unfused else jax.core.eval_jaxpr
+        return evaluate(self.jaxpr, self.consts, *inputs)
 
 
 class _Hashed:

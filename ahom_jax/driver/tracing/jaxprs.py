@@ -32,6 +32,13 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def bind(eqn: Any, *args: Any) -> list[Any]:
+    """The outputs of an equation for these inputs."""
+    with eqn.ctx.manager:
+        outputs = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+
+
 def has_custom_rules(jaxpr: Any) -> bool:
     return any(eqn.primitive.name.startswith(_RULES) for eqn in equations(jaxpr))
 

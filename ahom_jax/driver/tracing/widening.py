@@ -124,7 +124,7 @@ class Widener:
             is_a_draw = _takes_a_key(eqn) and not any(varying)
             if is_a_draw or _is_tied_to_its_dtype(eqn):
                 narrowed = map(cast, inputs, (atom.aval.dtype for atom in eqn.invars))
-                outputs = widen(_bind(eqn, *narrowed))
+                outputs = widen(jaxprs.bind(eqn, *narrowed))
             elif special := self._special_function(eqn):
                 outputs = [special(*inputs)]
             elif eqn.primitive.name.startswith("custom_jvp_call"):
@@ -135,7 +135,7 @@ class Widener:
                 outputs = self._call(eqn.params["call"], *inputs)
             else:
                 params = {name: self._param(value) for name, value in eqn.params.items()}
-                outputs = _bind(eqn.replace(params=params), *inputs)
+                outputs = jaxprs.bind(eqn.replace(params=params), *inputs)
             values.update(zip(eqn.outvars, outputs, strict=True))
         return list(map(read, jaxpr.outvars))
 
@@ -223,10 +223,4 @@ def _is_zero(tangent: Any) -> bool:
 
 
 def _with_changes(eqn: Any, args: list[Any], changes: dict[int, Any]) -> list[Any]:
-    return _bind(eqn, *(changes.get(i, arg) for i, arg in enumerate(args)))
-
-
-def _bind(eqn: Any, *args: Any) -> list[Any]:
-    with eqn.ctx.manager:
-        outputs = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
-    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+    return jaxprs.bind(eqn, *(changes.get(i, arg) for i, arg in enumerate(args)))

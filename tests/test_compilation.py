@@ -14,6 +14,7 @@ from conftest import USERS_FLAGS
 
 from ahom_jax import Options, minimize
 from ahom_jax.core.control import loop
+from ahom_jax.driver.running.job import prepare
 from ahom_jax.driver.tracing import jaxprs, unfused
 from ahom_jax.method.descent import quasi_newton
 
@@ -79,6 +80,19 @@ def test_the_inner_loop_tests_one_condition_for_each_gradient(size, monkeypatch)
     monkeypatch.setattr(quasi_newton, "loop", spy)
     whole(size, options=Options(beta=22.0))  # options of its own, so that it is traced afresh
     assert bodies[0].count("expm1") == 1 and not {"while", "cond", "scan"} & set(bodies[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [10, 1000])
+def test_a_gpus_solver_takes_the_same_steps(size):
+    x0, weights = np.linspace(-1, 2, size), np.linspace(1, 9, size)
+    job = prepare(lambda x: marked(weights * x / 9), x0, (), max_steps=50, history="moves")
+    ours, gpus = (
+        jax.jit(lambda inputs, on=on: job.solver.on(on)._solve_whole(inputs))(job.inputs).result
+        for on in ("cpu", "gpu")
+    )
+    np.testing.assert_allclose(gpus.x[0], 9 * np.log(2) / weights, rtol=1e-6)
+    np.testing.assert_allclose(gpus.history.fun[:10], ours.history.fun[:10], rtol=1e-9)
 
 
 @pytest.mark.slow

@@ -20,6 +20,29 @@ def loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     return jax.lax.while_loop(going, lambda carry: vary(step(carry), axes), vary(start, axes))
 
 
+def packed_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """`loop`, with one array for all the scalars of a dtype. A GPU launches a kernel for each."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(start)
+    groups: dict[Any, list[int]] = {}
+    for index, leaf in enumerate(leaves):
+        if jnp.ndim(leaf) == 0:
+            groups.setdefault(jnp.result_type(leaf), []).append(index)
+
+    def pack(carry: T) -> Any:
+        arrays = dict(enumerate(jax.tree.leaves(carry)))
+        scalars = [jnp.stack([arrays.pop(index) for index in group]) for group in groups.values()]
+        return going(carry), scalars, arrays
+
+    def unpack(packed: Any) -> T:
+        _, scalars, arrays = packed
+        for group, stack in zip(groups.values(), scalars, strict=True):
+            arrays = arrays | dict(zip(group, stack, strict=True))
+        return structure.unflatten(arrays[index] for index in range(len(leaves)))
+
+    return unpack(loop(lambda now: now[0], lambda now: pack(step(unpack(now))), pack(start)))
+
+
 def repeat(times: Any, step: Callable[[Array, T], T], start: T) -> T:
     """`lax.fori_loop` from 0, with an int32 index."""
     return loop(

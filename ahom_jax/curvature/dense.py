@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax.linalg import EighImplementation
 
 from ahom_jax.core.control import repeat, select, when
 from ahom_jax.core.objective import Operator
@@ -37,8 +38,13 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return select(values[0] <= values[1], (values, vectors), (values[::-1], vectors[:, ::-1]))
 
 
-def _rayleigh_pairs(matrix: Array, vectors: Array) -> tuple[Array, Array]:
-    """Eigenpairs from rough eigenvectors. The error in a value is the square of its vector's."""
+def _by_jacobi(matrix: Array) -> tuple[Array, Array]:
+    """For a TPU, whose other method, QDWH, can lose a null vector altogether.
+
+    The error in Jacobi's eigenvalues grows with the size, past the noise of a `Spectrum`. So they
+    are replaced by Rayleigh quotients, whose error is the square of a vector's.
+    """
+    vectors, _ = jax.lax.linalg.eigh(matrix, implementation=EighImplementation.JACOBI)
     vectors /= jnp.linalg.norm(vectors, axis=0, keepdims=True)
     values = jnp.sum(vectors * (matrix @ vectors), axis=0)
     order = jnp.argsort(values)
@@ -54,15 +60,14 @@ class Dense:
         eps: The relative error of a product.
         batch: Most rows formed at once, which bounds the objective's intermediate arrays.
         as_products: Whether to count a Hessian as the products that it takes.
-        has_rough_eigh: Whether the error in an eigenvalue grows with the size, past the noise of a
-            `Spectrum`. That of Jacobi's method does.
+        uses_jacobi: Whether to find eigenpairs by Jacobi's method.
     """
 
     rank: int
     eps: float
     batch: int = 128
     as_products: bool = False
-    has_rough_eigh: bool = False
+    uses_jacobi: bool = False
     complete: ClassVar[bool] = True
     patience: ClassVar[int] = 4
 
@@ -132,12 +137,12 @@ class Dense:
         size = jnp.max(jnp.abs(scaled))
         finite = jnp.isfinite(size)
         own = jnp.diag(jnp.where(kept, 0, jnp.where(finite & (size > 0), size, 1)))
-        matrix = jnp.where(finite, scaled, 0) + own
-        values, vectors = eigh(matrix)
-        if self.has_rough_eigh:
-            values, vectors = _rayleigh_pairs(matrix, vectors)
+        values, vectors = self._eigh(jnp.where(finite, scaled, 0) + own)
         finite &= jnp.isfinite(values[0])
         return Spectrum.of(values, Vector((vectors.T,)), finite=finite, eps=self.eps, whole=True)
+
+    def _eigh(self, matrix: Array) -> tuple[Array, Array]:
+        return _by_jacobi(matrix) if self.uses_jacobi else eigh(matrix)
 
     def lowest(
         self, hessian: Array, spectrum: Spectrum, search: Search, wanted: Array
@@ -152,7 +157,7 @@ class Dense:
         size = jnp.max(factors)
         rows = rows * (factors / jnp.where(size > 0, size, 1))[None, :]
         weights = jnp.where(convex, -1 / spectrum.sizes, spectrum.values)
-        values, vectors = eigh(rows.T @ (weights[:, None] * rows))
+        values, vectors = self._eigh(rows.T @ (weights[:, None] * rows))
         inverted = jnp.where(values < 0, -1 / values / size / size, jnp.finfo(u.dtype).max)
         values = jnp.where(convex, inverted, values * size * size)
         axes = Vector((vectors.T,))

@@ -215,6 +215,7 @@ class Solver:
             storage=self._storage() if layout.narrow else None,
             is_stored=spec.stored,
             is_update=spec.is_update,
+            is_on_a_gpu=self.platform == "gpu",
             report=self.bar.report if self.bar else None,
         )
 

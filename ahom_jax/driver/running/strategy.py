@@ -15,7 +15,7 @@ from ahom_jax.options import Options
 DENSE_UP_TO = 500
 """Where `curvature="auto"` changes to matrix-free; see the benchmark `crossover`."""
 _DENSE_UP_TO_ON_A_TPU = 256
-"""Above this its `eigh` changes from Jacobi's method to QDWH, which is slow to compile."""
+"""Above this JAX itself gives up Jacobi's method as too slow, and we have no other there."""
 _DENSE_LIMIT = 20_000
 """A Hessian of this size takes 3 GiB."""
 _BROYDEN_UP_TO = 5000
@@ -58,7 +58,7 @@ def curvature(function: Function, options: Options, platform: str, *, exact: boo
             eps,
             batch=min(_rows_at_once(function), layout.size) if exact else 1,
             as_products=not is_dense(layout, options, platform),
-            has_rough_eigh=platform == "tpu",
+            uses_jacobi=platform == "tpu",
         )
     return Krylov(
         rank=options.krylov_size,

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import first, loop, select
+from ahom_jax.core.control import first, loop, packed_loop, select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Move, Secant, Work
@@ -196,7 +196,7 @@ def run_trials(
         record=record,
     )
     with jax.named_scope("trials"):
-        return loop(is_going, advance, unbegun)
+        return (packed_loop if problem.is_on_a_gpu else loop)(is_going, advance, unbegun)
 
 
 def _try_next(problem: Problem, plan: Plan, last: Run) -> _Trial:

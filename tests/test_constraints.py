@@ -409,3 +409,20 @@ def test_planted_solutions_are_recovered_with_their_derivatives():
         np.testing.assert_allclose(found, np.r_[x, multipliers, 0], atol=1e-10)
         differences = (solve(1e-6, x0, data, moves)[1] - solve(-1e-6, x0, data, moves)[1]) / 2e-6
         np.testing.assert_allclose(slopes, differences, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_saddle_is_left_although_its_exact_merit_function_has_no_bottom():
+    """Hock and Schittkowski's problem 47. Their solution, all ones, is a saddle at which f is 0."""
+
+    def fun(x):
+        return jnp.sum(jnp.stack([(x[k] - x[k + 1]) ** p for k, p in enumerate([2, 3, 4, 4])]))
+
+    def rows(x):
+        return jnp.stack(
+            [x[0] + x[1] ** 2 + x[2] ** 3 - 3, x[1] - x[2] ** 2 + x[3] - 1, x[0] * x[4] - 1]
+        )
+
+    for x0 in np.ones(5), np.array([2, 2**0.5, -1, 2 - 2**0.5, 0.5]):
+        result = minimize(fun, x0, constraints=Constraint(rows, 0, 0))
+        assert result.success and fun(result.x) < -0.02 and abs(rows(result.x)).max() < 1e-14

@@ -14,7 +14,7 @@ import pytest
 import scipy.special
 
 from ahom_jax import Options, Status, minimize
-from ahom_jax.driver.running import program
+from ahom_jax.driver.running import cache
 
 pytestmark = pytest.mark.slow
 
@@ -138,14 +138,14 @@ def test_a_solver_that_leaves_the_cache_frees_its_executables():
         gc.collect()
         return memory_maps()
 
-    program._cached.cache_clear()
+    cache._cached.cache_clear()
     before = used()
     minimize(Model(1.0), 0.0, options=Options(beta=3.0))
     one = used() - before
     for beta in 4.0, 5.0:
-        program._cached.cache_clear()  # as when the cache is full
+        cache._cached.cache_clear()  # as when the cache is full
         minimize(Model(1.0), 0.0, options=Options(beta=beta))
-    assert used() - before <= 1.5 * one and program._cached.cache_info().maxsize <= 16
+    assert used() - before <= 1.5 * one and cache._cached.cache_info().maxsize <= 16
 
 
 def assert_estimated(result, x):

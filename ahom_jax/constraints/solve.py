@@ -252,7 +252,9 @@ def _after_descending(constrained: Constrained, state: State, end: _End) -> Stat
         penalty=penalty,
         run_off=end.verdict.run_off,
     )
-    retried = state._replace(kind=jnp.int32(Round.DESCEND), penalty=state.penalty.held_back())
+    # An escape diverges because its merit holds only nearby. Holding x would keep it at the saddle.
+    stronger = select(state.is_a(Round.ESCAPE), state.penalty.raised(), state.penalty.held_back())
+    retried = state._replace(kind=jnp.int32(Round.DESCEND), penalty=stronger)
     keeps_to_the_rows = jnp.all(abs(end.violations) <= constrained.problem.eps**0.5 * end.slopes)
     has_f_fallen = end.value < state.inner.iterate.point.value / 2  # and not only another term
     is_unbounded = (end.verdict.status == Status.UNBOUNDED.value) & keeps_to_the_rows & has_f_fallen

@@ -14,6 +14,8 @@ from ahom_jax.method.record import Record
 
 FAR = 30
 """A variable that has grown this many times, and ended on the flat, may have run off."""
+_VANISHED = 1e-5
+"""A variable that has shrunk to this share is a run-off of its reciprocal."""
 _FIRST_LOOK = 12
 """Most sound fits end within this many steps. A crawl along a bent valley takes hundreds."""
 _AFTER_A_LEAP = 3
@@ -23,6 +25,10 @@ _AFTER_A_LEAP = 3
 def growth(start: Start, move: Vector) -> Vector:
     """Each entry, in multiples of its variable's size at the start."""
     return abs(move) / start.sizes(start.x)
+
+
+def has_vanished(start: Start, x: Vector) -> Array:
+    return growth(start, x).map(lambda share: (share > 0) & (share < _VANISHED)).any()
 
 
 def next_look(steps: Array, *, has_leapt: Array) -> Array:

@@ -80,7 +80,8 @@ def examine(
     may_shrink = may_move & (has_run_off | _may_have_started_on_a_plateau(start, point))
     may_follow = may_move & (has_run_off | is_crawling) & run_off.follows_valleys(problem)
     has_a_tail = incumbent.on_a_tail(problem, start).any()
-    has_sunk_into_noise = has_a_tail & incumbent.is_noisy(problem)
+    is_extreme = has_a_tail | run_off.has_vanished(start, point.x)
+    has_sunk_into_noise = is_extreme & incumbent.is_noisy(problem)
     end_of_rays = first(
         (~descent_ended, schedule.SHRUNK + 1),
         (is_crawling, schedule.LEAP + 1),

@@ -139,10 +139,16 @@ def is_noisy(problem: Problem, error: Array, value: Array) -> Array:
     return error > _NOISY * rounding(problem, value)
 
 
-def is_stagnant(problem: Problem, value: Array, *, fall: Array, gain: Array) -> Array:
+def is_stagnant(
+    problem: Problem, value: Array, *, fall: Array, gain: Array, x_rounding: Array | None = None
+) -> Array:
     """Along a kink f can fall by a little more than its rounding error for ever, while the model
-    goes on promising a far larger `gain`."""
-    return (fall < rounding(problem, value, BARELY)) & (fall < gain / _UNKEPT_PROMISE)
+    goes on promising a far larger `gain`. So can a sum of squares that is zero but for the rounding
+    of x, if one variable is small enough to move still."""
+    slight = rounding(problem, value, BARELY)
+    if x_rounding is not None:
+        slight += problem.eps**0.5 * x_rounding
+    return (fall < slight) & (fall < gain / _UNKEPT_PROMISE)
 
 
 def lowest_value(problem: Problem) -> float:

@@ -187,9 +187,12 @@ def _will_retry(problem: Problem, model: Model, step: sarp.Step, run: Run) -> Ar
 def _progress(problem: Problem, before: Point, model: Model, run: Run) -> tuple[Array, Array]:
     """Whether f fell measurably, and whether it could not but the gradient halved."""
     value, fall = before.value, before.value - run.point.value
-    error = precision.credible(problem, run.error, value, margin=model.x_rounding(problem))
+    x_rounding = model.x_rounding(problem)
+    error = precision.credible(problem, run.error, value, margin=x_rounding)
     rounding = precision.rounding(problem, value)
-    is_stagnant = precision.is_stagnant(problem, value, fall=fall, gain=model.gain)
+    is_stagnant = precision.is_stagnant(
+        problem, value, fall=fall, gain=model.gain, x_rounding=x_rounding
+    )
     has_fallen = (fall > jnp.maximum(error, rounding)) & ~is_stagnant
 
     cancellation = precision.cancellation(problem, value, model.size)

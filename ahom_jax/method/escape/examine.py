@@ -94,7 +94,9 @@ def examine(
     seed = problem.seed(record.steps, Stream.KICKS)
 
     def try_next_ray(last: Examination) -> Examination:
-        index = schedule.tried_for(last.findings.next_ray, is_single=problem.is_single)
+        index = schedule.tried_for(
+            last.findings.next_ray, is_single=problem.is_single, may_follow=may_follow
+        )
         error = last.findings.error
         is_shrunk = index == schedule.SHRUNK
         known = incumbent._replace(error=error)
@@ -102,10 +104,7 @@ def examine(
         # Once x has run off, the lowest shrunken start is worth a try even if it is above x0.
         to_beat = jnp.where(has_run_off, -precision.lowest_value(problem), start.value)
         base = point._replace(value=jnp.where(is_shrunk, to_beat, point.value))
-        is_allowed = jnp.where(
-            is_shrunk, may_shrink, may_follow | ~schedule.follows_a_valley(index)
-        )
-        budget = jnp.where(is_allowed, last.record.gradients_left(problem), 0)
+        budget = jnp.where(may_shrink | ~is_shrunk, last.record.gradients_left(problem), 0)
         scanned = scan(problem, base, model, ray, error=error, budget=budget)
 
         fell = scanned.fell & ~is_shrunk & ~schedule.only_measures(index)

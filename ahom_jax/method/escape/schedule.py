@@ -67,9 +67,13 @@ def is_inward(ray: int) -> bool:
     return FAR_INWARD <= ray <= FARTHER
 
 
-def tried_for(ray: Array, *, is_single: bool) -> Array:
-    """The ray to try when this one is next."""
-    return ray if is_single else first((ray == FAR_INWARD, HIGH_KICK), otherwise=ray)
+def tried_for(ray: Array, *, is_single: bool, may_follow: Array) -> Array:
+    """The ray to try when this one is next. `may_follow` is of those that follow a valley."""
+    return first(
+        (follows_a_valley(ray) & ~may_follow, CUBIC),
+        (not is_single and ray == FAR_INWARD, HIGH_KICK),
+        otherwise=ray,
+    )
 
 
 def after_a_tie(ray: Array) -> Array:

@@ -139,6 +139,8 @@ class _Fields(NamedTuple):
 
 
 class _ConstrainedFields(NamedTuple):
+    """`_Fields` and two more. A named tuple cannot inherit fields, so they are repeated."""
+
     x: Any
     fun: Array
     grad: Any

@@ -50,7 +50,16 @@ class Model(NamedTuple):
         spectrum = Spectrum(
             zeros, x.zeros(rank), finite=jnp.bool_(True), noise=zero, whole=jnp.bool_(False)
         )
-        return cls(nowhere, nowhere, spectrum, zeros, zero, zero, size=zero, heights=nowhere)
+        return cls(
+            unit=nowhere,
+            free=nowhere,
+            spectrum=spectrum,
+            slopes=zeros,
+            gain=zero,
+            net_gain=zero,
+            size=zero,
+            heights=nowhere,
+        )
 
     def x_rounding(self, problem: Problem) -> Array:
         """How much f can change at a minimum when every variable is rounded."""
@@ -148,7 +157,16 @@ def _with_newton_step(
     own_move = problem.region.limited(point.x, -grad * unit * unit, times=1)
     left_out = abs(own_move * grad).where(unit - free).sum()
     size = (point.x / unit).where(free).norm()
-    return Model(unit, free, spectrum, slopes, gain + left_out, net_gain + left_out, size, heights)
+    return Model(
+        unit=unit,
+        free=free,
+        spectrum=spectrum,
+        slopes=slopes,
+        gain=gain + left_out,
+        net_gain=net_gain + left_out,
+        size=size,
+        heights=heights,
+    )
 
 
 def _real_slopes(problem: Problem, point: Point, spectrum: Spectrum, grad: Vector) -> Array:

@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -37,6 +37,20 @@ def bind(eqn: Any, *args: Any) -> list[Any]:
     with eqn.ctx.manager:
         outputs = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
     return list(outputs) if eqn.primitive.multiple_results else [outputs]
+
+
+def interpret(
+    jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], apply: Callable[..., Sequence[Any]]
+) -> list[Any]:
+    """`eval_jaxpr`, with `apply` in the place of `bind`."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, apply(eqn, *map(read, eqn.invars)), strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def has_custom_rules(jaxpr: Any) -> bool:

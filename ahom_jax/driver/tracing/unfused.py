@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend import core
 
 from ahom_jax.driver.tracing import jaxprs
 
@@ -25,22 +24,17 @@ def would_gain(jaxpr: Any) -> bool:
 
 def evaluate(jaxpr: Any, consts: Sequence[Any], *inputs: Any, is_inside: bool = False) -> list[Any]:
     """`eval_jaxpr`, with a barrier after each operation inside such a function."""
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-    for eqn in jaxpr.eqns:
-        operands, is_long = list(map(read, eqn.invars)), _is_a_long_special_function(eqn)
+    def apply(eqn: Any, *operands: Any) -> list[Any]:
+        is_long = _is_a_long_special_function(eqn)
         if is_long or (eqn.primitive.name == "jit" and would_gain(eqn.params["jaxpr"])):
             called = jaxprs.opened(eqn.params["jaxpr"])
-            outputs = evaluate(*called, *operands, is_inside=is_inside or is_long)
-        else:
-            outputs = jaxprs.bind(eqn, *operands)
-            if is_inside and eqn.primitive.name not in _FREE:
-                outputs = jax.lax.optimization_barrier(outputs)
-        values.update(zip(eqn.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+            return evaluate(*called, *operands, is_inside=is_inside or is_long)
+        outputs = jaxprs.bind(eqn, *operands)
+        is_apart = is_inside and eqn.primitive.name not in _FREE
+        return jax.lax.optimization_barrier(outputs) if is_apart else outputs
+
+    return jaxprs.interpret(jaxpr, consts, inputs, apply)
 
 
 def _is_a_long_special_function(eqn: Any) -> bool:

@@ -83,6 +83,12 @@ def _is_variable(atom: Any) -> bool:
     return not isinstance(atom, core.Literal)
 
 
+def _with_wide_literal(atom: Any, value: Any) -> Any:
+    if _is_variable(atom) or atom.aval.dtype not in _WIDER:
+        return value
+    return np.asarray(value, atom.aval.dtype).astype(wider(atom.aval.dtype))
+
+
 def _is_inexact(atom: Any) -> bool:
     return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.inexact)
 
@@ -111,33 +117,27 @@ class Widener:
         return jax.make_jaxpr(lambda *args: self._evaluate(body, consts, args, varies))(*avals)
 
     def _evaluate(self, jaxpr: Any, consts: Any, args: Any, varies: Sequence[bool]) -> list[Any]:
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*widen(consts), *args], strict=True))
+        varying = {id(eqn): any(flags) for eqn, flags in _with_variation(jaxpr, varies)}
 
-        def read(atom: Any) -> Any:
-            if _is_variable(atom):
-                return values[atom]
-            dtype = atom.aval.dtype
-            return np.asarray(atom.val, dtype).astype(wider(dtype)) if dtype in _WIDER else atom.val
-
-        for eqn, varying in _with_variation(jaxpr, varies):
-            inputs = list(map(read, eqn.invars))
-            is_a_draw = _takes_a_key(eqn) and not any(varying)
+        def apply(eqn: Any, *given: Any) -> list[Any]:
+            inputs = list(map(_with_wide_literal, eqn.invars, given))
+            is_a_draw = _takes_a_key(eqn) and not varying[id(eqn)]
             if is_a_draw or _is_tied_to_its_dtype(eqn):
                 narrowed = map(cast, inputs, (atom.aval.dtype for atom in eqn.invars))
-                outputs = widen(jaxprs.bind(eqn, *narrowed))
-            elif special := self._special_function(eqn):
-                outputs = [special(*inputs)]
-            elif eqn.primitive.name.startswith("custom_jvp_call"):
-                outputs = self._with_its_jvp(eqn)(*inputs)
-            elif eqn.primitive.name.startswith("custom_vjp_call"):
-                outputs = self._with_its_vjp(eqn)(*inputs)
-            elif eqn.primitive.name == "custom_vmap_call":  # its rule would be narrow
-                outputs = self._call(eqn.params["call"], *inputs)
-            else:
-                params = {name: self._param(value) for name, value in eqn.params.items()}
-                outputs = jaxprs.bind(eqn.replace(params=params), *inputs)
-            values.update(zip(eqn.outvars, outputs, strict=True))
-        return list(map(read, jaxpr.outvars))
+                return widen(jaxprs.bind(eqn, *narrowed))
+            if special := self._special_function(eqn):
+                return [special(*inputs)]
+            if eqn.primitive.name.startswith("custom_jvp_call"):
+                return self._with_its_jvp(eqn)(*inputs)
+            if eqn.primitive.name.startswith("custom_vjp_call"):
+                return self._with_its_vjp(eqn)(*inputs)
+            if eqn.primitive.name == "custom_vmap_call":  # its rule would be narrow
+                return self._call(eqn.params["call"], *inputs)
+            params = {name: self._param(value) for name, value in eqn.params.items()}
+            return jaxprs.bind(eqn.replace(params=params), *inputs)
+
+        outputs = jaxprs.interpret(jaxpr, widen(consts), args, apply)
+        return list(map(_with_wide_literal, jaxpr.outvars, outputs))
 
     def _param(self, value: Any) -> Any:
         if isinstance(value, core.Jaxpr | jaxprs.CLOSED_JAXPR):

@@ -92,8 +92,9 @@ def _fitted_step(
     radius = jnp.where(sigma > 0, jnp.inf, radius)
     least_shift = _CLEAR_OF_POLE * jnp.maximum(-values[0], 0)
     shifts = least_shift + _SHIFTS.astype(g.dtype)
-    steps = g[None, :] / jnp.maximum(values[None, :] + shifts[:, None], noise)
-    lengths = jnp.linalg.norm(steps, axis=1)
+    # The shifts take the last axis, since a CPU sums very slowly along a short one.
+    steps = g[:, None] / jnp.maximum(values[:, None] + shifts[None, :], noise)
+    lengths = jnp.linalg.norm(steps, axis=0)
     fits = (lengths <= radius) & (shifts >= least_sigma * lengths)
     shift = jnp.min(jnp.where(fits, shifts, shifts[-1]))
 

@@ -10,7 +10,7 @@ import scipy.stats
 from conftest import DATA
 from problems import fits, nist
 
-from ahom_jax import Options, Status, covariance, minimize
+from ahom_jax import Constraint, Options, Status, covariance, minimize
 
 pytestmark = pytest.mark.usefixtures("float32")
 slow = pytest.mark.slow
@@ -63,6 +63,15 @@ def test_a_calendar_year_is_identified():
         spread = covariance(fit.fun, result.x, fit.args)
         np.testing.assert_allclose(spread.stderr, errors, rtol=1e-4)
         assert "identified" not in repr(spread)
+
+
+@slow
+def test_a_constraint_on_another_parameter_leaves_the_blame_on_the_precision():
+    fit, cap = fits.calendar_year(0), Constraint(lambda w, *_: w[2], 0.25, 0.25)
+    result = minimize(fit.fun, fit.x0, fit.args, constraints=cap, options=GIVEN)
+    assert 'arithmetic="float64"' in result.message and "x[1]" in result.message
+    assert "x[2]" not in result.message
+    assert "float32" not in minimize(fit.fun, fit.x0, fit.args, constraints=cap).message
 
 
 @slow

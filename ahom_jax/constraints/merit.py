@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -119,6 +120,11 @@ class Constrained:
     def sizes(self, x: Vector) -> Vector:
         zero = jnp.zeros((), x.dtype)
         return Start(self.x0, zero, zero, is_x0=jnp.bool_(True)).sizes(x)
+
+    def units(self, x: Vector, stiffness: Vector, *, gain: Array) -> Vector:
+        """One over the stiffness. Without any, a variable's size is taken to be worth `gain`."""
+        stand_in = self.sizes(x) * jax.lax.rsqrt(jnp.where(gain > 0, gain, 1))
+        return stiffness.map(lambda own, other: jnp.where(own > 0, 1 / own, other), stand_in)
 
     def violations(self, rows: Array) -> Array:
         return rows - jnp.clip(rows, self.lower, self.upper)

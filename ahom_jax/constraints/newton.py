@@ -8,7 +8,7 @@ from jax import Array
 from ahom_jax.constraints import tangent
 from ahom_jax.constraints.jacobian import Factors, Matrix, linearized
 from ahom_jax.constraints.merit import Constrained
-from ahom_jax.core.control import loop, select
+from ahom_jax.core.control import either, loop, select
 from ahom_jax.core.vector import Vector
 from ahom_jax.method import precision
 
@@ -116,7 +116,7 @@ def polish(
         has_levelled = ~is_shrinking & (length <= eps**0.5 * size)
         is_best = report.is_feasible & (length < last.shortest)
         return _Iterate(
-            report=select(is_best, report, last.report),
+            report=either(is_best, report, last.report),
             shortest=jnp.where(is_best, length, last.shortest),
             x=x,
             multipliers=multipliers,

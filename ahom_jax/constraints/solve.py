@@ -6,9 +6,9 @@ that it reaches is judged on an exact merit function, and left if that shows a w
 
 import enum
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,7 +19,7 @@ from ahom_jax.constraints.newton import Report, polish
 from ahom_jax.constraints.penalty import Penalty
 from ahom_jax.constraints.verdict import Answer
 from ahom_jax.core.box import is_ordered
-from ahom_jax.core.control import first, loop, select
+from ahom_jax.core.control import either, first, loop, select, switch
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
 from ahom_jax.method import precision
@@ -43,7 +43,7 @@ _MOST_REPEATS = 3
 class Round(enum.IntEnum):
     """What a round does."""
 
-    OPEN = enum.auto()
+    OPEN = 0
     """Evaluates the start, for the first penalty."""
     DESCEND = enum.auto()
     """Minimises the augmented Lagrangian."""
@@ -141,7 +141,7 @@ def solve(constrained: Constrained, state: State) -> State:
         state, is_paused = before._replace(inner=inner), outcome.status == Status.RUNNING.value
         end = _measured(constrained, state, terms, outcome)
         following = _after_the_round(constrained, state, end, wanted=~is_paused)
-        return select(is_paused, state, following), is_paused
+        return either(is_paused, state, following), is_paused
 
     def is_going(carry: tuple[State, Array]) -> Array:
         return (carry[0].status == Status.RUNNING.value) & ~carry[1]
@@ -208,14 +208,15 @@ def _measured(constrained: Constrained, state: State, terms: Terms, outcome: Ver
 def _after_the_round(constrained: Constrained, state: State, end: _End, *, wanted: Array) -> State:
     """Each kind of round has its own conclusion. Newton's method may then take over."""
     is_descent = state.is_a(Round.DESCEND) | (state.is_a(Round.ESCAPE) & end.has_moved)
-    following = _after_a_fruitless_escape(state)
-    for is_chosen, concluded in (
-        (state.is_a(Round.OPEN), _after_opening(constrained, state, end)),
-        (is_descent, _after_descending(constrained, state, end)),
-        (state.is_a(Round.JUDGE), _after_judging(constrained, state, end)),
-        (state.is_a(Round.RESTORE), _after_restoring(constrained, state, end)),
-    ):
-        following = select(is_chosen, concluded, following)
+    conclusions = {
+        Round.OPEN: partial(_after_opening, constrained, state, end),
+        Round.DESCEND: partial(_after_descending, constrained, state, end),
+        Round.JUDGE: partial(_after_judging, constrained, state, end),
+        Round.ESCAPE: partial(_after_a_fruitless_escape, state),
+        Round.RESTORE: partial(_after_restoring, constrained, state, end),
+    }
+    kind = first((is_descent, Round.DESCEND), otherwise=state.kind)
+    following = switch(kind, *(conclusions[each] for each in Round))
     is_accepted = is_descent & ~_has_diverged(state, end)
     is_near = state.penalty.size(end.violations) < _NEAR
     following = _with_newtons_steps(
@@ -259,7 +260,7 @@ def _after_descending(constrained: Constrained, state: State, end: _End) -> Stat
     has_f_fallen = end.value < state.inner.iterate.point.value / 2  # and not only another term
     is_unbounded = (end.verdict.status == Status.UNBOUNDED.value) & keeps_to_the_rows & has_f_fallen
     unbounded = state._replace(x=end.x, status=jnp.int32(Status.UNBOUNDED))
-    return select(is_unbounded, unbounded, select(_has_diverged(state, end), retried, accepted))
+    return either(is_unbounded, unbounded, either(_has_diverged(state, end), retried, accepted))
 
 
 def _after_judging(constrained: Constrained, state: State, end: _End) -> State:
@@ -269,7 +270,7 @@ def _after_judging(constrained: Constrained, state: State, end: _End) -> State:
     is_lower = ~best.is_feasible | (answer.value < best.value - tie)
     has_higher_order = answer.certificate.order > best.certificate.order
     is_surer = has_higher_order & (answer.value <= best.value + tie)
-    best = select(is_lower | is_surer, answer, best)
+    best = either(is_lower | is_surer, answer, best)
     repeats = state.repeats + (~is_lower).astype(jnp.int32)
     best = select(repeats >= _MOST_REPEATS, verdict.after_a_fruitless_search(best), best)
     # A flat point gets one round of rivals, as it would without constraints.
@@ -293,7 +294,7 @@ def _after_restoring(constrained: Constrained, state: State, end: _End) -> State
     violation = jnp.linalg.norm(end.violations / state.penalty.scales)
     is_second_turn = jnp.isfinite(state.best.value)
     is_nearer = ~state.best.is_feasible & (violation < state.best.value)
-    best = select(is_nearer, Answer.unjudged(end.x, end.multipliers, violation), state.best)
+    best = either(is_nearer, Answer.unjudged(end.x, end.multipliers, violation), state.best)
     failed = state._replace(
         x=constrained.x0, best=best, status=_status_of(best, is_over=is_second_turn)
     )
@@ -308,8 +309,8 @@ def _after_restoring(constrained: Constrained, state: State, end: _End) -> State
     # Any point that is judged will be better than this one, but the rows are known to be feasible.
     witness = Answer.unjudged(end.x, end.multipliers, violation + jnp.inf)
     witness = witness._replace(is_feasible=jnp.bool_(True))
-    restored = restored._replace(best=select(is_met & ~state.best.is_feasible, witness, state.best))
-    return select(is_met | (end.verdict.status == Status.MAX_STEPS.value), restored, failed)
+    restored = restored._replace(best=either(is_met & ~state.best.is_feasible, witness, state.best))
+    return either(is_met | (end.verdict.status == Status.MAX_STEPS.value), restored, failed)
 
 
 def _status_of(best: Answer, *, is_over: Array) -> Array:
@@ -326,10 +327,8 @@ def _with_newtons_steps(
 ) -> State:
     """Together they count as one step. With none left, only the multipliers are fitted."""
     problem, record = constrained.problem, state.inner.record
-    moves, sizes = record.has_steps_left(problem), constrained.sizes(end.x)
-    # Where the merit function has no curvature, a variable's size is taken to be worth the penalty.
-    stiffness, stand_in = state.inner.iterate.stiffness, sizes * jax.lax.rsqrt(state.penalty.level)
-    unit = stiffness.map(lambda own, other: jnp.where(own > 0, 1 / own, other), stand_in)
+    moves = record.has_steps_left(problem)
+    unit = constrained.units(end.x, state.inner.iterate.stiffness, gain=state.penalty.level)
     guess = state.report._replace(
         x=end.x, multipliers=jnp.where(moves, end.multipliers, 0), unit=unit
     )
@@ -344,7 +343,7 @@ def _with_newtons_steps(
     solved = state._replace(
         kind=jnp.int32(Round.JUDGE), x=report.x, multipliers=report.multipliers, report=report
     )
-    return select(is_due, solved, state)._replace(inner=state.inner._replace(record=record))
+    return either(is_due, solved, state)._replace(inner=state.inner._replace(record=record))
 
 
 def _ready(constrained: Constrained, state: State) -> State:
@@ -385,4 +384,4 @@ def answer_of(state: State) -> Answer:
     is_kept = state.best.is_feasible & (state.status != Status.UNBOUNDED.value)
     x = select(state.status == Status.RUNNING.value, state.inner.iterate.point.x, state.x)
     last = Answer.unjudged(x, state.multipliers, state.best.value)
-    return select(is_kept | has_ended_there, state.best, last)
+    return either(is_kept | has_ended_there, state.best, last)

@@ -23,6 +23,7 @@ class Answer(NamedTuple):
         certificate, success: Of the constrained problem.
         is_isolated: Whether it is a strict minimiser on its active set, which that set holds.
         may_be_blocked: Whether an idle row may block the directions that refute order 2.
+        hidden: As in `Clues`.
     """
 
     x: Vector
@@ -36,6 +37,7 @@ class Answer(NamedTuple):
     success: Array
     is_isolated: Array
     may_be_blocked: Array
+    hidden: Vector
 
     @classmethod
     def unjudged(cls, x: Vector, multipliers: Array, violation: Array) -> "Answer":
@@ -52,6 +54,7 @@ class Answer(NamedTuple):
             success=no,
             is_isolated=no,
             may_be_blocked=no,
+            hidden=x.zeros(),
         )
 
 
@@ -107,6 +110,7 @@ def judged(constrained: Constrained, report: Report, verdict: Verdict) -> Answer
         success=is_success(constrained.problem, certificate),
         is_isolated=is_isolated & ~report.has_idle_row,
         may_be_blocked=is_in_doubt,
+        hidden=verdict.hidden,
     )
 
 

@@ -95,6 +95,12 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def switch(index: Array, *branches: Callable[[], T]) -> T:
+    """`lax.switch`. Unlike a `select`, it compiles no kernel for a leaf that is only passed on."""
+    axes = _VARYING.get()
+    return jax.lax.switch(index, [lambda b=branch: vary(b(), axes) for branch in branches])
+
+
 def either(condition: Array, if_true: T, if_false: T) -> T:
     """`select` for large pytrees. It only copies, so it compiles no kernel."""
     if_true, if_false = vary((if_true, if_false), _VARYING.get())

@@ -89,10 +89,8 @@ def _along_the_constraints(constrained: Constrained) -> tuple[Objective, Array]:
     constrained, x = replace(constrained, feasible_share=share), constrained.x0
     guess, curvature = Report.blank(constrained), constrained.problem.curvature
     point, hessian = _hessian(constrained.lagrangian(guess.multipliers), curvature, x)
-    stiffness, sizes = curvature.stiffness(hessian, x, jnp.uint32(0))[0], constrained.sizes(x)
-    gain = abs(point.grad).dot(sizes)
-    stand_in = sizes * jax.lax.rsqrt(jnp.where(gain > 0, gain, 1))
-    unit = stiffness.map(lambda own, other: jnp.where(own > 0, 1 / own, other), stand_in)
+    stiffness = curvature.stiffness(hessian, x, jnp.uint32(0))[0]
+    unit = constrained.units(x, stiffness, gain=abs(point.grad).dot(constrained.sizes(x)))
     report, *_ = polish(
         constrained, guess._replace(x=x, unit=unit), moves=jnp.bool_(False), budget=jnp.int32(NEVER)
     )

@@ -10,13 +10,13 @@ from jax import Array
 
 from ahom_jax.constraints.merit import Constrained, lagrangian_terms, merit
 from ahom_jax.constraints.solve import State, answer_of, solve
-from ahom_jax.core.control import select
+from ahom_jax.core.control import either
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver
 from ahom_jax.method.precision import BARELY, ULPS
 from ahom_jax.method.record import Record
-from ahom_jax.result import Clues, ConstrainedResult, Counts, History, Status
+from ahom_jax.result import ConstrainedResult, Counts, History, Status
 
 
 class ConstrainedSolver(Solver):
@@ -61,8 +61,10 @@ class ConstrainedSolver(Solver):
     def run(self, inputs: Inputs, paused: Any) -> tuple[Outcome, Any]:
         constrained, state = self.constrained(inputs), paused or self.blank(inputs)
         inner = self.with_inputs(state.inner, inputs)
-        fresh = State.at(constrained, inner)
-        state = solve(constrained, select(inner.has_begun, state._replace(inner=inner), fresh))
+        first = State.at(constrained, inner)
+        if paused:
+            first = either(inner.has_begun, paused._replace(inner=inner), first)
+        state = solve(constrained, first)
         inner, record = state.inner, state.inner.record
         result, record, active_set = self._result_of(constrained, state)
         memory = Memory(
@@ -119,8 +121,7 @@ class ConstrainedSolver(Solver):
             multipliers=self.function.split_rows(answer.multipliers),
             violation=jnp.max(abs(violations)),
         )
-        clues = Clues(
-            run_off=unpack(state.run_off),
+        clues = self.clues(run_off=state.run_off, hidden=answer.hidden)._replace(
             violated=self.function.split_rows(violations / state.penalty.scales),
             is_dependent=~answer.is_independent,
         )

@@ -124,7 +124,9 @@ class Solver:
         self.flat = self.complete or jax.device_count() == 1
         """Whether to join the parts, which is faster but would gather sharded parameters."""
         self.bar = Bar() if spec.progress else None
-        self.resume = jax.jit(self._solve)
+        self.resume = jax.jit(
+            self._solve, compiler_options=strategy.compiler_options(function, platform)
+        )
         """From inputs and a state, to an `Outcome` and the state from which it can go on."""
         self._solve_whole = jax.jit(lambda inputs: self._solve(inputs, None)[0])
         self._given_x64 = jax.enable_x64.value
@@ -301,9 +303,12 @@ class Solver:
             history=History(*record.history.table.T) if record.history else None,
         )
         aux = self.aux_if(is_valid, parts, problem.objective.operands)
-        is_float32 = self.given.eps >= jnp.finfo(jnp.float32).eps
-        clues = Clues(unpack(verdict.run_off), unpack(verdict.hidden) if is_float32 else None)
+        clues = self.clues(run_off=verdict.run_off, hidden=verdict.hidden)
         return self.narrow(result.with_clues(clues))._replace(aux=aux)
+
+    def clues(self, *, run_off: Vector, hidden: Vector) -> Clues:
+        is_float32, unpack = self.given.eps >= jnp.finfo(jnp.float32).eps, self.layout.unpack
+        return Clues(unpack(run_off), unpack(hidden) if is_float32 else None)
 
     def aux_if(self, wanted: Array, parts: list[Array], operands: list[Any]) -> list[Any]:
         """The loop has no use for the auxiliary output, so it is computed once, at the end."""

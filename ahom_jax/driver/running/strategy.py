@@ -1,4 +1,6 @@
-"""Which curvature and which secant memory suit a problem. Neither choice depends on a clock."""
+"""Which curvature, secant memory and compiler options suit a problem. None depends on a clock."""
+
+import jax
 
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.broyden import Broyden
@@ -8,7 +10,7 @@ from ahom_jax.curvature.krylov import Krylov
 from ahom_jax.curvature.lbfgs import Lbfgs
 from ahom_jax.curvature.memoryless import Memoryless
 from ahom_jax.driver.inputs.layout import Layout
-from ahom_jax.driver.tracing import jaxprs
+from ahom_jax.driver.tracing import arithmetic, jaxprs
 from ahom_jax.driver.tracing.function import Function
 from ahom_jax.options import Options
 
@@ -90,3 +92,11 @@ def secant(
         return Broyden.blank(x, seeded=False)
     pairs = (function.work + _CACHED) // x.size
     return Lbfgs.blank(x, min(max(pairs, _FEWEST_PAIRS), _MOST_PAIRS))
+
+
+def compiler_options(function: Function, platform: str) -> dict[str, bool] | None:
+    """For a plain call, since a caller's `jit` has its own. JAX 0.10 still has XLA's older way of
+    emitting CPU kernels, which takes a third of the time."""
+    has_older_emitters = platform == "cpu" and jax.__version_info__[:2] == (0, 10)
+    is_worthwhile = has_older_emitters and arithmetic.is_cheap(function)
+    return {"xla_cpu_use_fusion_emitters": False} if is_worthwhile else None

@@ -23,8 +23,8 @@ def chosen(function: Function, arithmetic: str, platform: str, *, any_size: bool
     """The function itself, or its float64 twin. "auto" widens only where that gains digits."""
     if arithmetic == "given" or not _has_narrow_floats(function.jaxpr):
         return function
-    is_cheap = any_size or function.step_work <= _CHEAP
-    is_worthwhile = is_cheap and platform in _HAVE_FLOAT64 and function.eps > _EPS
+    is_affordable = any_size or is_cheap(function)
+    is_worthwhile = is_affordable and platform in _HAVE_FLOAT64 and function.eps > _EPS
     if arithmetic == "auto" and not is_worthwhile:
         return function
     try:
@@ -35,6 +35,10 @@ def chosen(function: Function, arithmetic: str, platform: str, *, any_size: bool
     if is_leaky:
         return function if arithmetic == "auto" else twin
     return replace(twin, eps=_EPS)
+
+
+def is_cheap(function: Function) -> bool:
+    return function.step_work <= _CHEAP
 
 
 def _has_narrow_floats(jaxpr: Any) -> bool:

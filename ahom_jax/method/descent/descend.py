@@ -5,12 +5,12 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import loop, select
+from ahom_jax.core.control import either, loop, select
 from ahom_jax.core.objective import Point
 from ahom_jax.method import precision, run_off
 from ahom_jax.method.descent.hessian import Hessian
 from ahom_jax.method.descent.iterate import Iterate
-from ahom_jax.method.descent.model import Model, with_lowest_eigenvalues
+from ahom_jax.method.descent.model import Model, moved_to, with_lowest_eigenvalues
 from ahom_jax.method.descent.opening import MEASURED, HessianSource, hessian_source
 from ahom_jax.method.descent.quasi_newton import Run, Stage
 from ahom_jax.method.descent.step import Position, take_step, with_new_model
@@ -44,6 +44,10 @@ class Descent(NamedTuple):
 class Contest(Protocol):
     """How a rival's points compare with the incumbent."""
 
+    @property
+    def loan(self) -> tuple[Model, Array]:
+        """The incumbent's model, and whether the rival starts near enough to begin with it."""
+
     def is_lower(self, point: Point, error: Array) -> Array:
         """Whether it is measurably below, given the `error` in f there."""
 
@@ -55,8 +59,8 @@ def descend(problem: Problem, start: Start, first: Descent, contest: Contest) ->
     """Step until the point is stationary or stalled, a budget runs out, or it is time to pause."""
 
     def advance(last: Descent) -> Descent:
-        source = hessian_source(problem, start, last.iterate.point, last.record)
-        here, hessian = with_new_model(problem, start, last.position, source)
+        is_opening = ~last.leads & (last.tries == first.tries)
+        here, hessian, source = _with_a_model(problem, start, last, contest, may_borrow=is_opening)
         here, settled, ended = _test_for_the_end(problem, start, last, here, hessian, source)
         there, run = take_step(
             problem, start, here, leads=last.leads, stays=ended | settled, source=source
@@ -65,6 +69,20 @@ def descend(problem: Problem, start: Start, first: Descent, contest: Contest) ->
         return _after_the_step(problem, last, there, contest, error=run.error, ended=ended)
 
     return loop(lambda now: is_going(problem, start, now, before=first.record), advance, first)
+
+
+def _with_a_model(
+    problem: Problem, start: Start, last: Descent, contest: Contest, *, may_borrow: Array
+) -> tuple[Position, Hessian, HessianSource]:
+    """A new one, or for a rival's opening step the incumbent's, if that spans the whole space."""
+    (lent, is_near), is_complete = contest.loan, problem.curvature.complete
+    is_lent = may_borrow & is_near & is_complete
+    source = hessian_source(problem, start, last.iterate.point, last.record, is_lent=is_lent)
+    here, hessian = with_new_model(problem, start, last.position, source)
+    if source is MEASURED or not is_complete:
+        return here, hessian, source
+    model = either(is_lent, moved_to(problem, lent, here.iterate.point), here.model)
+    return here._replace(model=model), hessian, source
 
 
 def _test_for_the_end(

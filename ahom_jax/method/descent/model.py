@@ -111,6 +111,11 @@ def build_model(
     return _with_newton_step(problem, point, unit, free, spectrum, heights), work
 
 
+def moved_to(problem: Problem, model: Model, point: Point) -> Model:
+    """The same curvature, with the gradient at another point."""
+    return _with_newton_step(problem, point, model.unit, model.free, model.spectrum, model.heights)
+
+
 def with_lowest_eigenvalues(
     problem: Problem, hessian: Hessian, model: Model, record: Record, *, wanted: Array
 ) -> tuple[Model, Work]:
@@ -132,7 +137,7 @@ def with_lowest_eigenvalues(
     )
     if problem.curvature.complete:
         return model, work
-    found = _with_newton_step(problem, point, model.unit, model.free, spectrum, model.heights)
+    found = moved_to(problem, model._replace(spectrum=spectrum), point)
     # Each subspace gives a lower bound on the gain.
     gain = jnp.maximum(found.gain, model.gain)
     net_gain = jnp.maximum(found.net_gain, model.net_gain)

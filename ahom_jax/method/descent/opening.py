@@ -1,6 +1,7 @@
-"""The opening step, which may guess the Hessian.
+"""The opening step of a descent, which may guess the Hessian.
 
-Where a Hessian costs many gradients, an easy problem then needs only the one that certifies it.
+Where a Hessian costs many gradients, an easy problem then needs only the one that certifies it,
+and a kick that falls straight back needs none.
 A step asks its `HessianSource` all that depends on this, so a solve that can never guess compiles
 none of it.
 """
@@ -50,14 +51,23 @@ MEASURED = HessianSource()
 
 @dataclass(frozen=True)
 class OpeningGuess(HessianSource):
-    """If `guessed`, the Hessian is the multiple of the identity that would take f to 0 in a step.
+    """A step that may go without a Hessian of its own.
 
-    `gradients` is their count before the step.
+    Attributes:
+        start: As named.
+        is_from_x0: Whether the guess is the multiple of the identity that would take f to 0.
+        is_lent: Whether the step takes the incumbent's model instead.
+        gradients: Their count before the step.
     """
 
     start: Start
-    guessed: Array
+    is_from_x0: Array
+    is_lent: Array
     gradients: Array
+
+    @property
+    def guessed(self) -> Array:
+        return self.is_from_x0 | self.is_lent
 
     def form(self, problem: Problem, point: Point, product: Operator) -> tuple[Any, Work]:
         slope = problem.projected_grad(point).safe_norm()
@@ -80,17 +90,19 @@ class OpeningGuess(HessianSource):
             return False
         before, after = (problem.projected_grad(point).norm() for point in (here, trial))
         is_testing = record.counts.gradients < self.gradients + _TESTING_TRIALS
-        return self.guessed & is_testing & ~(accepted & (after < before))
+        return self.is_from_x0 & is_testing & ~(accepted & (after < before))
 
 
-def hessian_source(problem: Problem, start: Start, point: Point, record: Record) -> HessianSource:
+def hessian_source(
+    problem: Problem, start: Start, point: Point, record: Record, *, is_lent: Array
+) -> HessianSource:
     options = problem.options
     is_adaptive = options.unit_free and options.fit_sigma and options.secant_steps is None
     if not is_adaptive or point.x.size < MANY or problem.is_update:
         return MEASURED
     is_opening = (record.counts.gradients == 1) & (record.steps == 0)
-    guessed = _is_steep(problem, start, point) & is_opening & record.has_steps_left(problem)
-    return OpeningGuess(start, guessed, record.counts.gradients)
+    is_from_x0 = _is_steep(problem, start, point) & is_opening & record.has_steps_left(problem)
+    return OpeningGuess(start, is_from_x0, is_lent, gradients=record.counts.gradients)
 
 
 def _is_steep(problem: Problem, start: Start, point: Point) -> Array:

@@ -36,6 +36,8 @@ _VALLEY_DROP = 100
 _LINEAR_ACHIEVED, _LINEAR_RATE = 0.6, 2 / 3
 """Toward a degenerate zero of f, a step achieves over this share of its tangent's fall, and leaves
 under this share of f."""
+_ENDGAME_POWER = 0.25
+"""A gain below this power of eps, as a share of f, is about two Newton steps from rounding."""
 
 
 class Stage(enum.IntEnum):
@@ -64,6 +66,7 @@ class Plan(NamedTuple):
         error: That which earlier steps have shown in f.
         ceiling: Rounding may let f creep up, but not past this.
         leads: Whether this descent holds the lowest point, so that its moves enter the history.
+        overtime: The trials beyond its budget that it may take in the endgame.
     """
 
     point: Point
@@ -73,6 +76,7 @@ class Plan(NamedTuple):
     error: Array
     ceiling: Array
     leads: Array
+    overtime: Array | int
 
 
 class Run(NamedTuple):
@@ -84,7 +88,7 @@ class Run(NamedTuple):
         share: How much of its direction to try next, unless `radius` shortens it.
         radius: The longest move allowed, in the metric.
         error: The largest error seen in f.
-        trials_left: The quasi-Newton trials still allowed. It stops below zero.
+        trials_left: The quasi-Newton trials still in its budget.
         misses: The trials since one made progress.
         stage: A `Stage`.
         record: With the gradients counted.
@@ -179,7 +183,8 @@ def run_trials(
         )
 
     def is_going(now: Run) -> Array:
-        has_budget = (now.trials_left >= 0) & (now.record.gradients_left(problem) > 0)
+        least = jnp.where(_is_in_the_endgame(problem, now), -plan.overtime, 0)
+        has_budget = (now.trials_left >= least) & (now.record.gradients_left(problem) > 0)
         return (
             (now.is_at(Stage.SARP) | now.is_at(Stage.SECANT)) & has_budget & (now.misses < patience)
         )
@@ -294,6 +299,11 @@ def _is_converging_linearly(
     is_shrinking = abs(point.value) < _LINEAR_RATE * abs(last.point.value)
     is_linear = (trial.achieved > _LINEAR_ACHIEVED) & is_shrinking
     return is_linear & plan.leads & problem.has_secant_steps
+
+
+def _is_in_the_endgame(problem: Problem, run: Run) -> Array:
+    """A new Hessian would finish at once, and another would be needed to judge where it did."""
+    return run.secant.slope < problem.eps**_ENDGAME_POWER * abs(run.point.value)
 
 
 def _has_arrived(problem: Problem, plan: Plan, point: Point, secant: Secant) -> Array:

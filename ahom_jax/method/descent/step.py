@@ -82,10 +82,19 @@ def take_step(
     point = iterate.point
     radius = jnp.where(iterate.radius > 0, iterate.radius, _first_radius(problem, start, here))
     step, solving = sarp.step(problem, point, model, sigma=iterate.sigma, radius=radius)
-    ceiling = jnp.where(leads & start.is_x0, start.value, jnp.inf)
+    plan = Plan(
+        point=point,
+        model=model,
+        step=step,
+        source=source,
+        error=iterate.error,
+        ceiling=jnp.where(leads & start.is_x0, start.value, jnp.inf),
+        leads=leads,
+        overtime=_overtime(problem, leads),
+    )
     run = run_trials(
         problem,
-        Plan(point, model, step, source=source, error=iterate.error, ceiling=ceiling, leads=leads),
+        plan,
         secant=_primed(problem, here, step),
         radius=jnp.maximum(step.length, radius) if sarp.is_fitted(problem) else step.length,
         budget=_secant_budget(problem, here, leads, source),
@@ -166,6 +175,14 @@ def _secant_budget(problem: Problem, here: Position, leads: Array, source: Hessi
     usual = problem.curvature.secant_steps(here.model.spectrum, steps)
     least = jnp.where(source.or_guessed(~leads), _SCOUTING_TRIALS, 0)
     return jnp.maximum(usual, least).astype(jnp.int32)
+
+
+def _overtime(problem: Problem, leads: Array) -> Array | int:
+    """It saves a whole Hessian, but only where the end of a descent needs one."""
+    is_adaptive = problem.options.secant_steps is None and not problem.is_update
+    return (
+        jnp.where(leads, _SCOUTING_TRIALS, 0) if is_adaptive and problem.curvature.complete else 0
+    )
 
 
 def _blocked_by_edges(

@@ -7,6 +7,7 @@ from jax import Array
 
 from ahom_jax.core.objective import Point
 from ahom_jax.method import precision
+from ahom_jax.method.descent.model import Model
 from ahom_jax.method.escape import schedule
 from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.escape.rays import kick_rise
@@ -43,6 +44,7 @@ class Challenge:
     incumbent: Incumbent
     tie: Array
     must_come_in: Array
+    is_a_kick: Array
 
     @classmethod
     def from_ray(
@@ -51,7 +53,12 @@ class Challenge:
         """A tie that only noise could excuse shows nothing, so it must be sharp beside the kick."""
         rise = kick_rise(problem, start, incumbent, ray)
         tie = problem.eps**precision.BARELY * rise
-        return cls(problem, incumbent, tie=tie, must_come_in=ray == schedule.OTHER_SIDE)
+        must_come_in, is_a_kick = ray == schedule.OTHER_SIDE, schedule.is_kick(ray)
+        return cls(problem, incumbent, tie=tie, must_come_in=must_come_in, is_a_kick=is_a_kick)
+
+    @property
+    def loan(self) -> tuple[Model, Array]:
+        return self.incumbent.model, self.is_a_kick
 
     def is_level(self, point: Point) -> Array:
         return abs(self.incumbent.point.value - point.value) <= self.tie

@@ -90,7 +90,7 @@ def take_step(
         error=iterate.error,
         ceiling=jnp.where(leads & start.is_x0, start.value, jnp.inf),
         leads=leads,
-        overtime=_overtime(problem, leads),
+        overtime=_overtime(problem, model, leads),
     )
     run = run_trials(
         problem,
@@ -177,12 +177,13 @@ def _secant_budget(problem: Problem, here: Position, leads: Array, source: Hessi
     return jnp.maximum(usual, least).astype(jnp.int32)
 
 
-def _overtime(problem: Problem, leads: Array) -> Array | int:
-    """It saves a whole Hessian, but only where the end of a descent needs one."""
+def _overtime(problem: Problem, model: Model, leads: Array) -> Array | int:
+    """It can save a dense Hessian. But where the last was not definite, a slight gain is more
+    often that of a valley than of the end."""
     is_adaptive = problem.options.secant_steps is None and not problem.is_update
-    return (
-        jnp.where(leads, _SCOUTING_TRIALS, 0) if is_adaptive and problem.curvature.complete else 0
-    )
+    if not (is_adaptive and problem.curvature.complete):
+        return 0
+    return jnp.where(leads & model.spectrum.definite, _SCOUTING_TRIALS, 0)
 
 
 def _blocked_by_edges(

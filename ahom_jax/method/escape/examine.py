@@ -77,7 +77,13 @@ def examine(
     may_move = record.has_steps_left(problem)
     is_flat = (~model.spectrum.definite | incumbent.cubic.unsettled) & model.spectrum.finite
     has_run_off = is_flat & (run_off.growth(start, point.x).largest() > run_off.FAR)
-    may_shrink = may_move & (has_run_off | _may_have_started_on_a_plateau(start, point))
+    is_suspect = _may_have_started_on_a_plateau(start, point)
+    may_shrink = may_move & (
+        has_run_off | is_suspect | (descent_ended & _fell_little(start, point))
+    )
+    # Once x has run off, the lowest shrunken start is worth a try even if it is above x0.
+    to_beat = jnp.where(is_suspect, start.value, point.value)
+    to_beat = jnp.where(has_run_off, -precision.lowest_value(problem), to_beat)
     may_follow = may_move & (has_run_off | is_crawling) & run_off.follows_valleys(problem)
     has_a_tail = incumbent.on_a_tail(problem, start).any()
     is_extreme = has_a_tail | run_off.has_vanished(start, point.x)
@@ -101,8 +107,6 @@ def examine(
         is_shrunk = index == schedule.SHRUNK
         known = incumbent._replace(error=error)
         ray = rays.chosen_ray(rays.Context(problem, start, known, inward_end, index, seed))
-        # Once x has run off, the lowest shrunken start is worth a try even if it is above x0.
-        to_beat = jnp.where(has_run_off, -precision.lowest_value(problem), start.value)
         base = point._replace(value=jnp.where(is_shrunk, to_beat, point.value))
         budget = jnp.where(may_shrink | ~is_shrunk, last.record.gradients_left(problem), 0)
         scanned = scan(problem, base, model, ray, error=error, budget=budget)
@@ -112,7 +116,7 @@ def examine(
         is_doubtful = known.is_noisy(problem) & schedule.starts_a_rival(index)
         is_promising = jnp.where(
             is_shrunk,
-            scanned.fell & (_shows_a_plateau(start, scanned) | has_run_off),
+            scanned.fell & (_shows_a_plateau(start, scanned) | has_run_off | ~is_suspect),
             _is_an_escape(problem, incumbent, index, scanned)
             | _is_a_rival(problem, index, ray, scanned),
         )
@@ -166,12 +170,16 @@ def _is_a_rival(problem: Problem, index: Array, ray: Ray, scanned: Scan) -> Arra
     return schedule.starts_a_rival(index) & has_landed & _has_rivals(problem)
 
 
+def _fell_little(start: Start, point: Point) -> Array:
+    return (abs(point.value) > abs(start.value) / _DEEP_FALL) | (point.value < 0)
+
+
 def _may_have_started_on_a_plateau(start: Start, point: Point) -> Array:
     """Whether descent leaves room for that: f has not fallen far, and the slope toward the origin
     was too gentle to account for its fall."""
-    is_modest = (abs(point.value) > abs(start.value) / _DEEP_FALL) | (point.value < 0)
     fall = start.value - point.value
-    return is_modest & (start.radial_slope <= jnp.maximum(2 * fall, abs(start.value)))
+    is_gentle = start.radial_slope <= jnp.maximum(2 * fall, abs(start.value))
+    return _fell_little(start, point) & is_gentle
 
 
 def _shows_a_plateau(start: Start, scanned: Scan) -> Array:

@@ -29,8 +29,8 @@ class Options:
         fit_sigma: Fit sigma to observed values and retry a rejected step at once. If false,
             scale it by `gamma1` and `gamma3`, and count each trial as a step.
         secant_steps: Most quasi-Newton steps after each SARp step. `None` chooses by size.
-        shrink_start: If x0 lies on a plateau, or x runs off from it, also descend from a shrunken
-            copy of x0 and keep the lower point.
+        shrink_start: If f falls little from x0, or x runs off from it, also descend from a shrunken
+            copy of x0 that looks better, and keep the lower point.
         kick: Before ending where the Hessian is flat, descend from a few nearby points and go
             on from one that ends lower. Needs `escape` and `probe`.
         unit_free: Measure steps and the default tolerance in the problem's own units. If false,

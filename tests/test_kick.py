@@ -70,6 +70,21 @@ def test_under_vmap():
     np.testing.assert_allclose(jax.vmap(solve)(jax.random.split(jax.random.key(0), 10)), -4 / 27)
 
 
+def test_a_kick_that_falls_straight_back_costs_no_hessian():
+    def ring(x, weights):
+        return (weights @ x**2 - 1) ** 2 + 1
+
+    weights = np.linspace(1, 3, 20)
+    for seed in range(5):
+        x0 = np.random.default_rng(seed).normal(size=20)
+        x0 /= np.sqrt(weights @ x0**2)
+        kicked, left = (
+            minimize(ring, x0, weights, options=Options(kick=kick)) for kick in (True, False)
+        )
+        assert kicked.success and kicked.counts.gradients > left.counts.gradients + 10
+        assert kicked.counts.hessians == left.counts.hessians
+
+
 def test_a_true_minimum_is_returned_unchanged_at_a_bounded_cost():
     def fun(x, weights):
         return weights @ jnp.stack(

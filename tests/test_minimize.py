@@ -123,6 +123,31 @@ def test_an_easy_problem_needs_only_the_hessian_that_certifies_it(dtype, request
 
 
 @pytest.mark.slow
+def test_a_run_that_has_nearly_arrived_is_not_cut_short_for_a_hessian():
+    """With three variables a run has two secant steps, which leave a quartic far from its end."""
+
+    def fun(x):
+        return 1 + jnp.sum((x - 1) ** 2 + 1e3 * (x - 1) ** 4)
+
+    for seed in range(10):
+        x0 = 1 + 4e-3 * np.random.default_rng(seed).uniform(0.5, 1, 3)
+        result = minimize(fun, x0)
+        assert result.success and result.counts.hessians == 2
+        assert abs(result.x - 1).max() < 1e-9
+
+
+@pytest.mark.slow
+def test_a_shrunken_start_below_the_first_minimum_is_followed():
+    def rippled(x, unit):
+        return jnp.sum((x / unit) ** 2 + 50 * jnp.sin(jnp.pi * x / unit) ** 2)
+
+    for unit in 1e-6, 1.0, 1e6:
+        x0 = unit * np.array([8.0, -7.0])
+        assert minimize(rippled, x0, unit).fun < 1e-20
+        assert minimize(rippled, x0, unit, options=Options(shrink_start=False)).fun > 100
+
+
+@pytest.mark.slow
 def test_bound_data_is_not_baked_in():
     def fun(x, target):
         return (x - target) ** 2

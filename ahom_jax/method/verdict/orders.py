@@ -65,9 +65,11 @@ class ThirdOrder(NamedTuple):
 
 
 def passes_first(problem: Problem, evidence: Evidence, *, chi1: Array, chi3: Array) -> Array:
-    """Beside strong negative curvature, as at a pole, a slope counts even if no fall shows."""
+    """Beside strong negative curvature, as at a pole, a slope counts even if no fall shows. Nor
+    does a measured error excuse it, since within a few ulps of a pole that is as large."""
     incumbent = evidence.incumbent
-    has_slope = incumbent.model.gain > precision.SPREAD * incumbent.error
+    rounding = precision.rounding(problem, incumbent.point.value)
+    has_slope = incumbent.model.gain > precision.SPREAD * rounding
     is_level = _is_level(problem, evidence) & ~(_is_strongly_concave(evidence) & has_slope)
     is_unmeasurable = is_level | _is_nearing_a_saddle(problem, evidence, chi3)
     is_unmeasurable &= incumbent.model.spectrum.finite

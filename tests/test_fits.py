@@ -164,6 +164,12 @@ def test_a_valley_goes_on_across_infinity(x64):
 
 
 @slow
+def test_few_draws_are_lost_far_out_in_that_valley():
+    rates = [solve(fit).x[2] for fit in map(fits.valley_across_infinity, range(200))]
+    assert np.sum(abs(np.array(rates) - 4.5) < 2) >= 197
+
+
+@slow
 def test_a_valley_that_ends_at_infinity_is_named():
     for fit in map(fits.straight_line, range(5)):
         result, (x, y, noise) = solve(fit), fit.args

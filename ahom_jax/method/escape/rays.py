@@ -28,6 +28,8 @@ _FARTHEST = 100
 cannot even be evaluated."""
 _FAR_INWARD, _LEAP = 1 / 64, 15.0
 """The share of a run-off that the far inward ray leaves, and the multiple that a leap adds."""
+_ACROSS = -5 / 4
+"""It lands four times nearer on the other side, since far out a valley is too flat to follow."""
 _CLEARLY = 100
 """A change of this many times the error in f is beyond doubt."""
 _FIRST_DRAW = 10
@@ -101,7 +103,7 @@ class Context:
         grown = run_off.growth(self.start, self.valley).largest()
         left = jnp.clip(1 / grown, self.problem.eps**precision.BARELY, _FAR_INWARD)
         stretches = {
-            schedule.OTHER_SIDE: -2.0,
+            schedule.OTHER_SIDE: _ACROSS,
             schedule.LEAP: _LEAP,
             schedule.OUTWARD: jnp.where(is_wary, 1 / 4, 1),
             schedule.BACK: left - 1,

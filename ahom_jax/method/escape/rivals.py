@@ -20,7 +20,7 @@ _STEP = 8
 _SETTLING = 2
 """The further steps that a long jump along a valley gets, to find its floor."""
 _COME_IN = 0.9
-"""The share of its size below which x has come in. The jump alone changes it a little."""
+"""The share of its size below which x is nearer in than the incumbent."""
 _MANY_STEPS = 20
 """The least for a shrunken start, and what a kick gets where there are no quasi-Newton steps."""
 
@@ -65,6 +65,7 @@ class Challenge:
 
     def tries_left(self, tries: Array, point: Point) -> Array:
         is_below = point.value < self.incumbent.point.value - 2 * self.incumbent.error
+        is_below &= self._is_near_enough(point)
         return jnp.where(self.is_level(point), 0, tries - jnp.where(is_below, 1, _STEP))
 
     def is_lower(self, point: Point, error: Array) -> Array:
@@ -78,10 +79,13 @@ class Challenge:
         has_grown = self.incumbent.is_noisy(problem) & (error > 2 * self.incumbent.error)
         credible = precision.credible(problem, error, point.value)
         noise = jnp.where(has_grown, precision.SPREAD * error, 2 * credible)
-        length = self.incumbent.model.length
-        has_come_in = length(point.x) < _COME_IN * length(best.x)
         is_lower = best.value - point.value > margin + drift + noise
-        return is_lower & (has_come_in | ~self.must_come_in)
+        return is_lower & self._is_near_enough(point)
+
+    def _is_near_enough(self, point: Point) -> Array:
+        length = self.incumbent.model.length
+        has_come_in = length(point.x) < _COME_IN * length(self.incumbent.point.x)
+        return has_come_in | ~self.must_come_in
 
     def _error_of_going_out(self, point: Point) -> Array:
         """Farther out along a symmetry larger terms cancel, and f can be lower by their error."""

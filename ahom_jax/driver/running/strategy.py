@@ -96,7 +96,7 @@ def secant(
 
 def compiler_options(function: Function, platform: str) -> dict[str, bool] | None:
     """For a plain call, since a caller's `jit` has its own. JAX 0.10 still has XLA's older way of
-    emitting CPU kernels, which takes a third of the time."""
+    emitting CPU kernels, which compiles up to three times faster."""
     has_older_emitters = platform == "cpu" and jax.__version_info__[:2] == (0, 10)
     is_worthwhile = has_older_emitters and arithmetic.is_cheap(function)
     return {"xla_cpu_use_fusion_emitters": False} if is_worthwhile else None

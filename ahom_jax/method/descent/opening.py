@@ -1,9 +1,8 @@
 """The opening step of a descent, which may guess the Hessian.
 
 Where a Hessian costs many gradients, an easy problem then needs only the one that certifies it,
-and a kick that falls straight back needs none.
-A step asks its `HessianSource` all that depends on this, so a solve that can never guess compiles
-none of it.
+and a kick that falls straight back needs none. A step asks its `HessianSource` all that depends on
+this, so a solve that can never guess compiles none of it.
 """
 
 from dataclasses import dataclass

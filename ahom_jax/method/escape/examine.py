@@ -78,9 +78,8 @@ def examine(
     is_flat = (~model.spectrum.definite | incumbent.cubic.unsettled) & model.spectrum.finite
     has_run_off = is_flat & (run_off.growth(start, point.x).largest() > run_off.FAR)
     is_suspect = _may_have_started_on_a_plateau(start, point)
-    may_shrink = may_move & (
-        has_run_off | is_suspect | (descent_ended & _fell_little(start, point))
-    )
+    may_have_stopped_high = descent_ended & _fell_little(start, point)
+    may_shrink = may_move & (has_run_off | is_suspect | may_have_stopped_high)
     # Once x has run off, the lowest shrunken start is worth a try even if it is above x0.
     to_beat = jnp.where(is_suspect, start.value, point.value)
     to_beat = jnp.where(has_run_off, -precision.lowest_value(problem), to_beat)

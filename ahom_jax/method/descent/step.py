@@ -22,6 +22,8 @@ from ahom_jax.method.record import Record
 
 _SCOUTING_TRIALS = 60
 """The quasi-Newton steps that show where a rival leads, or that solve an easy problem unaided."""
+_OVERTIME_TRIALS = 60
+"""With only 20, many runs still stop just short of the end, and need the extra Hessian."""
 _VISIBLE = 10
 """A step of this many times the length that changes f by its error is sure to show."""
 _PAST_THE_EDGE = 10
@@ -178,12 +180,12 @@ def _secant_budget(problem: Problem, here: Position, leads: Array, source: Hessi
 
 
 def _overtime(problem: Problem, model: Model, leads: Array) -> Array | int:
-    """It can save a dense Hessian. But where the last was not definite, a slight gain is more
-    often that of a valley than of the end."""
+    """The trials that a run may add to its budget once it has nearly arrived, to save a dense
+    Hessian. Where the last was not definite, a slight gain more often means a valley."""
     is_adaptive = problem.options.secant_steps is None and not problem.is_update
     if not (is_adaptive and problem.curvature.complete):
         return 0
-    return jnp.where(leads & model.spectrum.definite, _SCOUTING_TRIALS, 0)
+    return jnp.where(leads & model.spectrum.definite, _OVERTIME_TRIALS, 0)
 
 
 def _blocked_by_edges(

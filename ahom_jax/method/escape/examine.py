@@ -77,11 +77,11 @@ def examine(
     may_move = record.has_steps_left(problem)
     is_flat = (~model.spectrum.definite | incumbent.cubic.unsettled) & model.spectrum.finite
     has_run_off = is_flat & (run_off.growth(start, point.x).largest() > run_off.FAR)
-    is_suspect = _may_have_started_on_a_plateau(start, point)
+    suspects_a_plateau = _may_have_started_on_a_plateau(start, point)
     may_have_stopped_high = descent_ended & _fell_little(start, point)
-    may_shrink = may_move & (has_run_off | is_suspect | may_have_stopped_high)
+    may_shrink = may_move & (has_run_off | suspects_a_plateau | may_have_stopped_high)
     # Once x has run off, the lowest shrunken start is worth a try even if it is above x0.
-    to_beat = jnp.where(is_suspect, start.value, point.value)
+    to_beat = jnp.where(suspects_a_plateau, start.value, point.value)
     to_beat = jnp.where(has_run_off, -precision.lowest_value(problem), to_beat)
     may_follow = may_move & (has_run_off | is_crawling) & run_off.follows_valleys(problem)
     has_a_tail = incumbent.on_a_tail(problem, start).any()
@@ -115,7 +115,7 @@ def examine(
         is_doubtful = known.is_noisy(problem) & schedule.starts_a_rival(index)
         is_promising = jnp.where(
             is_shrunk,
-            scanned.fell & (_shows_a_plateau(start, scanned) | has_run_off | ~is_suspect),
+            scanned.fell & (_shows_a_plateau(start, scanned) | has_run_off | ~suspects_a_plateau),
             _is_an_escape(problem, incumbent, index, scanned)
             | _is_a_rival(problem, index, ray, scanned),
         )

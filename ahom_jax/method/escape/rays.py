@@ -29,7 +29,8 @@ cannot even be evaluated."""
 _FAR_INWARD, _LEAP = 1 / 64, 15.0
 """The share of a run-off that the far inward ray leaves, and the multiple that a leap adds."""
 _ACROSS = -5 / 4
-"""It lands four times nearer on the other side, since far out a valley is too flat to follow."""
+"""The stretch t for which s / (1 + t) is -4 s: across infinity and four times nearer in, since far
+out a valley is too flat to follow."""
 _CLEARLY = 100
 """A change of this many times the error in f is beyond doubt."""
 _FIRST_DRAW = 10

@@ -124,6 +124,21 @@ def test_a_logarithm_at_a_bound(dtype):
     assert result.x[1] == pytest.approx(0.5, abs=float(np.finfo(dtype).eps) ** 0.5)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e4])
+def test_entropy_leaves_a_start_on_its_bound(unit):
+    """The curvature of x log x beside 0 makes Newton's step look too slight to take."""
+
+    def fun(x, costs, unit):
+        return jnp.sum(xlogy(x / unit, x / unit) + costs * x / unit)
+
+    costs = np.array([7.0, 3, 0])
+    expected = unit * np.exp(-1 - costs)
+    for x0 in 0 * expected, expected * [0, 1, 1]:
+        result = minimize(fun, x0, (costs, unit), bounds=(0, None))
+        assert result.success
+        np.testing.assert_allclose(result.x, expected, rtol=1e-5)
+
+
 def test_an_edge_that_is_no_bound_stalls_no_other_variable(dtype):
     def fun(p, data):
         return -jnp.sum(jax.scipy.stats.pareto.logpdf(data, p[0], scale=p[1]))

@@ -10,6 +10,10 @@ from jax import Array
 
 from ahom_jax.core.vector import Vector
 
+_LEAST_OFFSET = 1e-15
+"""From a bound at zero, where derivatives are taken if they are infinite on it. Much nearer, the
+curvature of x log x is so high that Newton's step gains less than f can show."""
+
 
 def is_ordered(low: Any, high: Any) -> Any:
     return (low <= high) & (low < math.inf) & (high > -math.inf)
@@ -137,7 +141,8 @@ class Box(Region):
 
     def beside(self, x: Vector, grad: Vector, ulps: Vector) -> Vector:
         def moved(x: Array, g: Array, ulps: Array, high: Array) -> Array:
-            ulps = jnp.where(ulps > 0, ulps, float(jnp.finfo(x.dtype).eps) ** 2)
+            at_zero = max(float(jnp.finfo(x.dtype).eps) ** 2, _LEAST_OFFSET)
+            ulps = jnp.where(ulps > 0, ulps, at_zero)
             inside = jnp.where(x == high, x - ulps, x + ulps)
             return jnp.where(abs(g) == _steep(x), inside, x)
 

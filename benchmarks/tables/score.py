@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from importlib.metadata import version
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,10 +25,10 @@ import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems import clusters, constrained, cutest, libsvm, nist
+from problems import clusters, constrained, cutest, libsvm, nist, programmes
 from problems.flat_saddles import SADDLES, reached_bottom
 
-from ahom_jax import Constraint, Result, minimize
+from ahom_jax import Constraint, Options, Result, Status, minimize
 from ahom_jax.problems import cp_factorisation, hidden_saddle, linear_network, logistic_loss
 
 SCALES = [(1, 1), (1, 30), (1e-2, 1e-2), (1e2, 1e4), (1e2, 1), (1e-2, 1)]
@@ -169,6 +170,17 @@ def constrained_runs(names: list[str], dtype: Any) -> Iterator[Run]:
             yield run(row, name, right, result)
 
 
+def programme_runs(name: str, draws: int, dtype: Any, arithmetic: str) -> Iterator[Run]:
+    row = f"programmes {dtype.__name__}" + ", given" * (arithmetic == "given")
+    for seed, is_rescaled in product(range(2 * draws), (False, True)):
+        with jax.enable_x64(dtype == np.float64):
+            result, right = programmes.attempt(
+                name, seed, is_rescaled=is_rescaled, options=Options(arithmetic=arithmetic)
+            )
+        has_no_answer = right and result.status in (Status.INFEASIBLE, Status.UNBOUNDED)
+        yield run(row, name, right, result._replace(success=result.success | has_no_answer))
+
+
 def runaways(draws: int, dtype: Any) -> Iterator[Run]:
     def squares(w: Any, design: Any, y: Any) -> Any:
         return jnp.sum((design @ w - y) ** 2)
@@ -205,6 +217,10 @@ def tasks(part: str, settings: Any) -> list[Callable[[], Iterator[Run]]]:
         return [
             partial(nist_runs, data, draws, names, d) for d in dtypes for names in by_size(sizes)
         ]
+    if part == "programmes":
+        kinds = [(dtype, "auto") for dtype in dtypes] + [(np.float32, "given")]
+        names = programmes.FAMILIES
+        return [partial(programme_runs, name, draws, *kind) for kind in kinds for name in names]
     if part == "cutest-constrained":
         sizes = {name: cutest.load(name).y0.size for name in cutest.best_values(part)}
         groups = by_size({name: size for name, size in sizes.items() if size <= largest}, most=20)
@@ -245,7 +261,7 @@ def summary(runs: list[Run]) -> dict[str, Any]:
 
 def main() -> None:
     parts = ["nist", "saddles", "flat", "sets", "runaways", "cutest", "cutest-bounded"]
-    parts += ["cutest-constrained", "cases"]
+    parts += ["cutest-constrained", "programmes", "cases"]
     parser = common.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--draws", type=int, default=10, help="of units, and of other seeds")

@@ -33,7 +33,8 @@ def explain(result: Any) -> str:
     if result.clues.violated is not None and np.isinf(certificate.third_order):
         return (
             f"The optimality conditions could not be met. {_violated(result)} miss their limits by "
-            f"up to {result.violation:.3g}. They may have a kink or no multipliers here."
+            f"up to {result.violation:.3g}. They may have a kink or no multipliers here, or the "
+            "dtype of x may be too coarse for them."
         )
     measure = ("gradient", "negative curvature", "cubic term")[min(int(certificate.order), 2)]
     wider = ', or pass Options(arithmetic="float64")' if result.fun.dtype == np.float32 else ""

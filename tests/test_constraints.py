@@ -1,11 +1,14 @@
 """Constraints: the small cases, in other units too, and misuse."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from problems import programmes
 
 from ahom_jax import Constraint, Options, Status, certify, covariance, minimize, scipy_method
 
@@ -107,6 +110,58 @@ def test_nothing_is_feasible(eps):
         assert result.status == Status.INFEASIBLE and result.counts.gradients < 500, units
         assert result.x[0] == pytest.approx(0.5, abs=10 * eps**0.5)
         assert "constraints[0]" in result.message and "constraints[1]" in result.message
+
+
+@pytest.mark.parametrize("start", [1e3, 1e6, 1e9])
+def test_a_far_start_excuses_no_violation(start, eps):
+    result = scaled(3, [start, 1], [1, -INF], [INF, 0.5], (-INF, INF))
+    assert result.status == Status.INFEASIBLE and 0.5 <= result.x[0] <= 1
+
+
+def test_a_zero_start_excuses_no_violation_in_small_units(eps):
+    result = scaled(3, [0, 0], [1, -INF], [INF, INF], (-INF, INF), units=(1, 1e-8, 1))
+    assert result.success and result.x[0] == pytest.approx(1, abs=10 * eps)
+
+
+@slow
+def test_rows_that_disagree_are_excused_only_their_own_rounding(float32):
+    """The sums of a plan between two bell curves, whose tails are far below that rounding."""
+
+    def solve(totals, x0):
+        sums = Constraint(lambda plan: jnp.r_[plan.sum(axis=1), plan.sum(axis=0)], totals, totals)
+        return minimize(lambda plan: jnp.sum(plan**2), x0, constraints=sums)
+
+    for seed in range(10):
+        centres = np.random.default_rng(seed).normal(size=(2, 1))
+        bells = np.exp(-((np.linspace(-5, 5, 7) - centres) ** 2))
+        totals = (bells / bells.sum(axis=1, keepdims=True)).ravel()
+        for x0 in np.zeros((7, 7)), np.diag([1e6, 0, 0, 0, 0, 0, 0]):
+            result = solve(totals, x0)
+            assert result.success and result.violation < 1e-6, seed
+            assert solve(totals + 1e-3 * np.eye(14)[0], x0).status == Status.INFEASIBLE, seed
+
+
+@slow
+def test_a_dtype_too_coarse_to_meet_the_rows_gives_no_success(float32):
+    """The nearest bfloat16 to 1 / 3 is off by 1 / 1536."""
+    total = Constraint(lambda x: jnp.sum(x.astype(jnp.float32)), 1, 1)
+    result = minimize(
+        lambda x: jnp.sum(x.astype(jnp.float32) ** 2), jnp.ones(3, jnp.bfloat16), constraints=total
+    )
+    assert result.violation == pytest.approx(1 / 512) and result.certificate.order == 0
+    assert result.status == Status.PRECISION_LIMIT and "too coarse" in result.message
+
+
+@slow
+@pytest.mark.parametrize(
+    "family",
+    ["degenerate", "infeasible", "unbounded", "transport", "entropy", "norm ball", "isotonic"],
+)
+def test_random_programmes_with_x64_off_in_any_units(family, float32):
+    for seed, is_rescaled in itertools.product(range(15), (False, True)):
+        result, is_right = programmes.attempt(family, seed, is_rescaled=is_rescaled)
+        assert is_right, (seed, is_rescaled, result)
+        assert result.success == (family not in ("infeasible", "unbounded")), (seed, is_rescaled)
 
 
 def test_limits_that_hold_nothing(eps):

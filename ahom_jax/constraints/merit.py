@@ -92,7 +92,7 @@ class Constrained:
         evaluate, operands: The user's functions, and their data.
         lower, upper: The limits. Equal ones make an equation.
         x0: The start, within the bounds.
-        feasible_share: That of its scale by which a row may miss its limit. Limits that agree in
+        feasible_share: That of its terms by which a row may miss its limit. Limits that agree in
             theory can differ by the user's rounding, so that counts in wider arithmetic too.
         batch: How many products with the Jacobian may be formed at once.
     """

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.constraints import tangent
+from ahom_jax.constraints import tangent, tolerance
 from ahom_jax.constraints.jacobian import Factors, Matrix, linearized
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.core.control import either, loop, select
@@ -42,6 +42,7 @@ class Report(NamedTuple):
 
     Attributes:
         x, multipliers, value, rows, unit: The point, f and the rows there, and the metric.
+        allowed: The violations that are only rounding.
         active: The equations, and the rows that press on a limit.
         is_feasible: Whether every row is within its limits, and each active one is on its own.
         is_independent: Whether the active rows and bounds are.
@@ -55,6 +56,7 @@ class Report(NamedTuple):
     value: Array
     rows: Array
     unit: Vector
+    allowed: Array
     active: Array
     is_feasible: Array
     is_independent: Array
@@ -75,6 +77,7 @@ class Report(NamedTuple):
             value=zero,
             rows=rows,
             unit=x,
+            allowed=rows,
             active=rows > 0,
             is_feasible=no,
             is_independent=no,
@@ -110,7 +113,7 @@ def polish(
         report, x, multipliers, length = _step(
             constrained, here, last.multipliers, unit=unit, moves=moves
         )
-        size = _size(report)
+        size = tolerance.extent(report.x, report.value, unit=unit)
         is_shrinking = length < _SHRINKING * last.length
         is_exact = length <= precision.ULPS * eps * size
         has_levelled = ~is_shrinking & (length <= eps**0.5 * size)
@@ -142,13 +145,9 @@ def polish(
         steps=none,
     )
     end = loop(is_going, advance, unbegun)
-    is_near = end.shortest <= constrained.problem.eps**0.5 * _size(end.report)
+    size = tolerance.extent(end.report.x, end.report.value, unit=first.unit)
+    is_near = end.shortest <= constrained.problem.eps**0.5 * size
     return end.report, end.report.is_feasible & is_near, end.steps
-
-
-def _size(report: Report) -> Array:
-    """The length against which a step is slight: that of x, or the one that would change f."""
-    return (report.x / report.unit).norm() + jnp.sqrt(abs(report.value))
 
 
 def _step(
@@ -158,11 +157,11 @@ def _step(
     problem, lagrangian = constrained.problem, constrained.lagrangian(multipliers)
     value, rows, jacobian = linearized(constrained, x)
     point, product = lagrangian.linearize(x)
-    sizes, norms = constrained.sizes(x), jacobian.norms(unit)
-    allowed = constrained.feasible_share * (jacobian.norms(sizes) + abs(rows))
+    rounding, allowed = tolerance.allowances(constrained, x, (value, rows, jacobian), unit=unit)
+    norms, negligible = jacobian.norms(unit), tolerance.negligible_length(constrained, x, unit=unit)
     # A slope in the metric is nothing if following it could not change f.
-    least = precision.rounding(problem, value) + (problem.eps * (sizes / unit).norm()) ** 2
-    least_slope = jnp.sqrt(precision.SPREAD * least)
+    least = precision.rounding(problem, value) + (problem.eps * (x / unit).norm()) ** 2
+    least_slope = jnp.sqrt(precision.SPREAD * least) + negligible
 
     slopes = problem.projected_grad(point) * unit
     is_held = problem.region.touching(x).map(
@@ -174,6 +173,7 @@ def _step(
         rows,
         force=multipliers * norms / least_slope,
         drift=-jacobian.push(slopes * free) / norms / least_slope,
+        rounding=rounding,
         allowed=allowed,
     )
     active = (side != 0) | constrained.is_equation
@@ -197,6 +197,7 @@ def _step(
         value=value,
         rows=rows,
         unit=unit,
+        allowed=allowed,
         active=active,
         is_feasible=jnp.all(misses <= allowed) & jnp.isfinite(value),
         is_independent=system.split.is_independent(active),
@@ -204,21 +205,27 @@ def _step(
         downhill=-system.split.tangent(slopes.where(free)) * free,
         geometry=_geometry(system, jacobian, unit),
     )
-    return report, x + move, following, length
+    return report, x + move, following, jnp.where(length <= negligible, 0, length)
 
 
 def _sides(
-    constrained: Constrained, rows: Array, *, force: Array, drift: Array, allowed: Array
+    constrained: Constrained,
+    rows: Array,
+    *,
+    force: Array,
+    drift: Array,
+    rounding: Array,
+    allowed: Array,
 ) -> Array:
     """1 for a row that presses on its upper limit, -1 on its lower, and else 0.
 
-    It presses if it is past the limit, has a multiplier, or is on the limit and descent would take
-    it past. `force` and `drift` measure the last two, and count from 1.
+    It presses if it is past the limit by more than `rounding`, has a multiplier, or is on the limit
+    and descent would take it past. `force` and `drift` measure the last two, and count from 1.
     """
 
     def presses(sign: int, excess: Array) -> Array:
         is_carried_past = (excess >= -allowed) & (sign * drift > 1) & ~(abs(force) > 1)
-        return (excess > allowed) | (sign * force > 1) | is_carried_past
+        return (excess > rounding) | (sign * force > 1) | is_carried_past
 
     is_high, is_low = presses(1, rows - constrained.upper), presses(-1, constrained.lower - rows)
     return jnp.where(is_high, 1, jnp.where(is_low, -1, 0)).astype(rows.dtype)

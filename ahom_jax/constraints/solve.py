@@ -12,12 +12,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.constraints import verdict
+from ahom_jax.constraints import tolerance, verdict
 from ahom_jax.constraints.jacobian import linearized
 from ahom_jax.constraints.merit import Constrained, Terms, lagrangian_terms
 from ahom_jax.constraints.newton import Report, polish
 from ahom_jax.constraints.penalty import Penalty
 from ahom_jax.constraints.verdict import Answer
+from ahom_jax.core import draws
 from ahom_jax.core.box import is_ordered
 from ahom_jax.core.control import either, first, loop, select, switch
 from ahom_jax.core.vector import Vector
@@ -113,7 +114,8 @@ class _End(NamedTuple):
         violations, gaps: The rows' distances from their limits, and the same with complementarity.
         multipliers: The first-order estimates.
         slopes: How much each row changes when the variables change by their own sizes.
-        allowed: The violation that is only rounding.
+        unit: The round's metric.
+        allowed: The violations that are only rounding.
     """
 
     x: Vector
@@ -124,11 +126,17 @@ class _End(NamedTuple):
     gaps: Array
     multipliers: Array
     slopes: Array
+    unit: Vector
     allowed: Array
 
     @property
     def is_met(self) -> Array:
         return jnp.all(abs(self.gaps) <= self.allowed)
+
+    def is_nearly_feasible(self, constrained: Constrained) -> Array:
+        """Descent alone, without Newton's steps, resolves only half the digits."""
+        times = max(1, constrained.problem.eps**0.5 / constrained.feasible_share)
+        return jnp.all(abs(self.violations) <= times * self.allowed)
 
 
 def solve(constrained: Constrained, state: State) -> State:
@@ -165,7 +173,7 @@ def _terms(constrained: Constrained, state: State) -> Terms:
         upper=constrained.upper,
         pull=constrained.sizes(state.x).map(lambda size: jnp.sqrt(pull) / size),
     )
-    exact = verdict.exact_terms(constrained, state.report, weights)
+    exact = verdict.exact_terms(constrained, verdict.as_stored(constrained, state.report), weights)
     terms = select(state.is_a(Round.JUDGE, Round.ESCAPE), exact, augmented)
     return select(state.is_a(Round.OPEN), plain, terms)
 
@@ -188,8 +196,7 @@ def _problem(constrained: Constrained, state: State, terms: Terms) -> Problem:
 def _measured(constrained: Constrained, state: State, terms: Terms, outcome: Verdict) -> _End:
     x = state.inner.iterate.point.x
     value, rows, jacobian = linearized(constrained, x)
-    slopes = jacobian.norms(constrained.sizes(x))
-    violations = constrained.violations(rows)
+    unit = constrained.units(x, state.inner.iterate.stiffness, gain=state.penalty.level)
     is_restoring = state.is_a(Round.RESTORE)
     multipliers = constrained.with_allowed_signs(terms.next_multipliers(x, rows))
     return _End(
@@ -197,11 +204,12 @@ def _measured(constrained: Constrained, state: State, terms: Terms, outcome: Ver
         value=value,
         verdict=outcome,
         has_moved=state.inner.record.steps > state.steps,
-        violations=violations,
+        violations=constrained.violations(rows),
         gaps=terms.gaps(rows, terms.multipliers_at(x)),
         multipliers=jnp.where(is_restoring, 0, multipliers),
-        slopes=slopes,
-        allowed=constrained.feasible_share * (slopes + abs(rows)),
+        slopes=jacobian.norms(constrained.sizes(x)),
+        unit=unit,
+        allowed=tolerance.allowances(constrained, x, (value, rows, jacobian), unit=unit)[1],
     )
 
 
@@ -226,15 +234,20 @@ def _after_the_round(constrained: Constrained, state: State, end: _End, *, wante
 
 
 def _after_opening(constrained: Constrained, state: State, end: _End) -> State:
-    point = state.inner.iterate.point
-    slope = abs(constrained.problem.projected_grad(point)).dot(constrained.sizes(end.x))
+    problem, point, sizes = constrained.problem, state.inner.iterate.point, constrained.sizes(end.x)
+    slope = abs(problem.projected_grad(point)).dot(sizes)
     # At a stationary start the slope is rounding error, and f itself is the only scale.
-    gain = jnp.maximum(slope, constrained.problem.eps**0.25 * abs(point.value))
-    return state._replace(
+    gain = jnp.maximum(slope, problem.eps**0.25 * abs(point.value))
+    opened = state._replace(
         kind=jnp.int32(Round.DESCEND),
         penalty=Penalty.first(gain=gain, slopes=end.slopes, violations=end.violations),
         status=first((~point.finite, Status.NONFINITE), otherwise=Status.RUNNING),
     )
+    # A norm has no derivative at a start of zero, and its NaN spreads even if its row is slack.
+    is_on_a_kink = jnp.isfinite(point.value) & ~point.finite & (state.rounds == 0)
+    nudge = draws.like(jnp.uint32(0), end.x) * sizes * problem.eps**0.5
+    nudged = state._replace(x=problem.region.clip(end.x + nudge))
+    return either(is_on_a_kink & state.inner.record.has_steps_left(problem), nudged, opened)
 
 
 def _has_diverged(state: State, end: _End) -> Array:
@@ -256,7 +269,7 @@ def _after_descending(constrained: Constrained, state: State, end: _End) -> Stat
     # An escape diverges because its merit holds only nearby. Holding x would keep it at the saddle.
     stronger = select(state.is_a(Round.ESCAPE), state.penalty.raised(), state.penalty.held_back())
     retried = state._replace(kind=jnp.int32(Round.DESCEND), penalty=stronger)
-    keeps_to_the_rows = jnp.all(abs(end.violations) <= constrained.problem.eps**0.5 * end.slopes)
+    keeps_to_the_rows = end.is_nearly_feasible(constrained)
     has_f_fallen = end.value < state.inner.iterate.point.value / 2  # and not only another term
     is_unbounded = (end.verdict.status == Status.UNBOUNDED.value) & keeps_to_the_rows & has_f_fallen
     unbounded = state._replace(x=end.x, status=jnp.int32(Status.UNBOUNDED))
@@ -266,7 +279,8 @@ def _after_descending(constrained: Constrained, state: State, end: _End) -> Stat
 def _after_judging(constrained: Constrained, state: State, end: _End) -> State:
     problem, best = constrained.problem, state.best
     answer = verdict.judged(constrained, state.report, end.verdict)
-    tie = precision.rounding(problem, answer.value, precision.BARELY)
+    error = verdict.error_in_f(constrained, state.report)
+    tie = precision.rounding(problem, answer.value, precision.BARELY) + error
     is_lower = ~best.is_feasible | (answer.value < best.value - tie)
     has_higher_order = answer.certificate.order > best.certificate.order
     is_surer = has_higher_order & (answer.value <= best.value + tie)
@@ -304,8 +318,7 @@ def _after_restoring(constrained: Constrained, state: State, end: _End) -> State
         multipliers=end.multipliers,
         penalty=state.penalty.restored(end.violations),
     )
-    nearly = jnp.maximum(end.allowed, constrained.problem.eps**0.5 * end.slopes)
-    is_met = jnp.all(abs(end.violations) <= nearly)
+    is_met = end.is_nearly_feasible(constrained)
     # Any point that is judged will be better than this one, but the rows are known to be feasible.
     witness = Answer.unjudged(end.x, end.multipliers, violation + jnp.inf)
     witness = witness._replace(is_feasible=jnp.bool_(True))
@@ -328,9 +341,8 @@ def _with_newtons_steps(
     """Together they count as one step. With none left, only the multipliers are fitted."""
     problem, record = constrained.problem, state.inner.record
     moves = record.has_steps_left(problem)
-    unit = constrained.units(end.x, state.inner.iterate.stiffness, gain=state.penalty.level)
     guess = state.report._replace(
-        x=end.x, multipliers=jnp.where(moves, end.multipliers, 0), unit=unit
+        x=end.x, multipliers=jnp.where(moves, end.multipliers, 0), unit=end.unit
     )
     budget = jnp.where(wanted, record.gradients_left(problem), 0)
     report, is_solved, steps = polish(constrained, guess, moves=moves, budget=budget)
@@ -361,7 +373,7 @@ def _ready(constrained: Constrained, state: State) -> State:
         otherwise=Status.RUNNING,
     )
     iterate = Iterate.at(problem, inner.iterate.point._replace(x=state.x))
-    error = jnp.maximum(inner.iterate.error, _error_from_the_rows(problem, state))
+    error = jnp.maximum(inner.iterate.error, verdict.error_in_f(constrained, state.report))
     is_exact = state.is_a(Round.JUDGE, Round.ESCAPE)
     inner = inner._replace(
         iterate=iterate._replace(error=jnp.where(is_exact, error, 0)),
@@ -369,13 +381,6 @@ def _ready(constrained: Constrained, state: State) -> State:
         may_shrink=(rounds == 1) & problem.options.shrink_start,
     )
     return state._replace(inner=inner, rounds=rounds, steps=record.steps, status=status)
-
-
-def _error_from_the_rows(problem: Problem, state: State) -> Array:
-    """A solution meets its rows only to rounding, which leaves f in doubt by this much."""
-    report = state.report
-    by_rows = precision.ULPS * problem.eps * (abs(report.multipliers) @ state.penalty.scales)
-    return by_rows + precision.SPREAD * (problem.eps * (report.x / report.unit).norm()) ** 2
 
 
 def answer_of(state: State) -> Answer:

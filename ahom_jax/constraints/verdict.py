@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ahom_jax.constraints import tolerance
 from ahom_jax.constraints.merit import Constrained, Terms
 from ahom_jax.constraints.newton import Report
 from ahom_jax.core.control import select
 from ahom_jax.core.vector import Vector
+from ahom_jax.method import precision
 from ahom_jax.method.verdict.certificate import is_success, unexamined
 from ahom_jax.method.verdict.status import Verdict
 from ahom_jax.result import Certificate
@@ -18,7 +20,7 @@ class Answer(NamedTuple):
     """A point that could be returned.
 
     Attributes:
-        x, multipliers, unit, active, is_independent: As in a `Report`.
+        x, multipliers, unit, allowed, active, is_independent: As in a `Report`.
         is_feasible: If so, `value` is f. If not, it is the weighted violation.
         certificate, success: Of the constrained problem.
         is_isolated: Whether it is a strict minimiser on its active set, which that set holds.
@@ -29,6 +31,7 @@ class Answer(NamedTuple):
     x: Vector
     multipliers: Array
     unit: Vector
+    allowed: Array
     active: Array
     is_independent: Array
     is_feasible: Array
@@ -46,6 +49,7 @@ class Answer(NamedTuple):
             x=x,
             multipliers=multipliers,
             unit=x.map(jnp.ones_like),
+            allowed=jnp.zeros_like(multipliers),
             active=multipliers != 0,
             is_independent=jnp.bool_(True),
             is_feasible=no,
@@ -56,6 +60,25 @@ class Answer(NamedTuple):
             may_be_blocked=no,
             hidden=x.zeros(),
         )
+
+
+def as_stored(constrained: Constrained, report: Report) -> Report:
+    """With x as the user will store it, and the rows there. A penalty on that rounding would have
+    a slope that swamps the Lagrangian's."""
+    storage = constrained.problem.storage
+    if storage is None:
+        return report
+    x = storage.round(report.x)
+    return report._replace(x=x, rows=constrained.at(x)[1])
+
+
+def error_in_f(constrained: Constrained, report: Report) -> Array:
+    """A solution meets its rows only to rounding, which leaves f in doubt by this much."""
+    problem, scales = constrained.problem, report.allowed / constrained.feasible_share
+    eps = max(precision.ULPS * problem.eps, float(jnp.finfo(problem.result_dtype).eps))
+    blur = problem.eps * (report.x / report.unit).norm()
+    blur += tolerance.negligible_length(constrained, report.x, unit=report.unit)
+    return eps * (abs(report.multipliers) @ scales) + precision.SPREAD * blur**2
 
 
 def exact_terms(constrained: Constrained, report: Report, penalties: Array) -> Terms:
@@ -102,6 +125,7 @@ def judged(constrained: Constrained, report: Report, verdict: Verdict) -> Answer
         x=report.x,
         multipliers=report.multipliers,
         unit=report.unit,
+        allowed=report.allowed,
         active=report.active,
         is_independent=report.is_independent,
         is_feasible=jnp.bool_(True),

@@ -87,21 +87,24 @@ class ConstrainedSolver(Solver):
         both = jax.lax.map(gradient, jnp.stack([0 * answer.multipliers, answer.multipliers]))
         plain, lagrangian = (jax.tree.map(lambda leaf, k=k: leaf[k], both) for k in (0, 1))
         chi1, certificate = problem.projected_grad(lagrangian).safe_norm(), answer.certificate
+        violations = constrained.violations(rows)
+        is_feasible = jnp.all(abs(violations) <= 2 * answer.allowed)  # as much again, to store x
         passes = (certificate.order > 0) & (problem.default_tol | (chi1 <= problem.tol[0]))
+        passes &= is_feasible
         slack = jnp.where(
             passes, jnp.fmax(certificate.tolerance[0], chi1), certificate.tolerance[0]
         )
         certificate = certificate._replace(
             order=jnp.where(passes, certificate.order, 0),
             grad_norm=chi1,
+            third_order=jnp.where(is_feasible, certificate.third_order, jnp.inf),
             tolerance=certificate.tolerance.at[0].set(slack),
             direction=unpack(certificate.direction),
         )
         has_failed = (state.status == Status.CONVERGED.value) & ~passes
         status = jnp.where(has_failed, Status.PRECISION_LIMIT.value, state.status)
 
-        is_over, violations = status != Status.RUNNING.value, constrained.violations(rows)
-        sigma = state.inner.iterate.sigma
+        is_over, sigma = status != Status.RUNNING.value, state.inner.iterate.sigma
         record = state.inner.record.with_row(
             problem, lagrangian, sigma=sigma, wanted=is_over, moved=False
         )

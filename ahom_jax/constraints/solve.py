@@ -116,6 +116,7 @@ class _End(NamedTuple):
         slopes: How much each row changes when the variables change by their own sizes.
         unit: The round's metric.
         allowed: The violations that are only rounding.
+        is_nearly_feasible: Whether the rows hold to half the digits, as descent alone can manage.
     """
 
     x: Vector
@@ -128,15 +129,11 @@ class _End(NamedTuple):
     slopes: Array
     unit: Vector
     allowed: Array
+    is_nearly_feasible: Array
 
     @property
     def is_met(self) -> Array:
         return jnp.all(abs(self.gaps) <= self.allowed)
-
-    def is_nearly_feasible(self, constrained: Constrained) -> Array:
-        """Descent alone, without Newton's steps, resolves only half the digits."""
-        times = max(1, constrained.problem.eps**0.5 / constrained.feasible_share)
-        return jnp.all(abs(self.violations) <= times * self.allowed)
 
 
 def solve(constrained: Constrained, state: State) -> State:
@@ -197,19 +194,22 @@ def _measured(constrained: Constrained, state: State, terms: Terms, outcome: Ver
     x = state.inner.iterate.point.x
     value, rows, jacobian = linearized(constrained, x)
     unit = constrained.units(x, state.inner.iterate.stiffness, gain=state.penalty.level)
-    is_restoring = state.is_a(Round.RESTORE)
+    rounding, allowed = tolerance.allowances(constrained, x, (value, rows, jacobian), unit=unit)
+    nearly = allowed + rounding * constrained.problem.eps ** (0.5 - precision.BARELY)
+    violations, is_restoring = constrained.violations(rows), state.is_a(Round.RESTORE)
     multipliers = constrained.with_allowed_signs(terms.next_multipliers(x, rows))
     return _End(
         x=x,
         value=value,
         verdict=outcome,
         has_moved=state.inner.record.steps > state.steps,
-        violations=constrained.violations(rows),
+        violations=violations,
         gaps=terms.gaps(rows, terms.multipliers_at(x)),
         multipliers=jnp.where(is_restoring, 0, multipliers),
         slopes=jacobian.norms(constrained.sizes(x)),
         unit=unit,
-        allowed=tolerance.allowances(constrained, x, (value, rows, jacobian), unit=unit)[1],
+        allowed=allowed,
+        is_nearly_feasible=jnp.all(abs(violations) <= nearly),
     )
 
 
@@ -269,9 +269,9 @@ def _after_descending(constrained: Constrained, state: State, end: _End) -> Stat
     # An escape diverges because its merit holds only nearby. Holding x would keep it at the saddle.
     stronger = select(state.is_a(Round.ESCAPE), state.penalty.raised(), state.penalty.held_back())
     retried = state._replace(kind=jnp.int32(Round.DESCEND), penalty=stronger)
-    keeps_to_the_rows = end.is_nearly_feasible(constrained)
     has_f_fallen = end.value < state.inner.iterate.point.value / 2  # and not only another term
-    is_unbounded = (end.verdict.status == Status.UNBOUNDED.value) & keeps_to_the_rows & has_f_fallen
+    is_unbounded = (end.verdict.status == Status.UNBOUNDED.value) & has_f_fallen
+    is_unbounded &= end.is_nearly_feasible
     unbounded = state._replace(x=end.x, status=jnp.int32(Status.UNBOUNDED))
     return either(is_unbounded, unbounded, either(_has_diverged(state, end), retried, accepted))
 
@@ -318,7 +318,7 @@ def _after_restoring(constrained: Constrained, state: State, end: _End) -> State
         multipliers=end.multipliers,
         penalty=state.penalty.restored(end.violations),
     )
-    is_met = end.is_nearly_feasible(constrained)
+    is_met = end.is_nearly_feasible
     # Any point that is judged will be better than this one, but the rows are known to be feasible.
     witness = Answer.unjudged(end.x, end.multipliers, violation + jnp.inf)
     witness = witness._replace(is_feasible=jnp.bool_(True))

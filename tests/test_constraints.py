@@ -164,6 +164,13 @@ def test_random_programmes_with_x64_off_in_any_units(family, float32):
         assert result.success == (family not in ("infeasible", "unbounded")), (seed, is_rescaled)
 
 
+@slow
+def test_a_stiff_penalty_hides_no_slope(float32, never_widened):
+    """These programmes have no minimum, and float32 cannot always follow them far enough to say."""
+    for seed in range(20):
+        assert not programmes.attempt("unbounded", seed, is_rescaled=False)[0].success, seed
+
+
 def test_limits_that_hold_nothing(eps):
     """x y is least at the corner of x, y >= 0, though its Hessian is indefinite there."""
     result = scaled(10, [0, 0], [0, 0], [INF] * 2, (-INF, INF))

@@ -278,7 +278,7 @@ def _after_descending(constrained: Constrained, state: State, end: _End) -> Stat
 
 def _after_judging(constrained: Constrained, state: State, end: _End) -> State:
     problem, best = constrained.problem, state.best
-    answer = verdict.judged(constrained, state.report, end.verdict)
+    answer = verdict.judged(constrained, state.report, end.verdict, gain=state.penalty.base)
     error = verdict.error_in_f(constrained, state.report)
     tie = precision.rounding(problem, answer.value, precision.BARELY) + error
     is_lower = ~best.is_feasible | (answer.value < best.value - tie)
@@ -380,7 +380,22 @@ def _ready(constrained: Constrained, state: State) -> State:
         has_begun=jnp.bool_(False),
         may_shrink=(rounds == 1) & problem.options.shrink_start,
     )
-    return state._replace(inner=inner, rounds=rounds, steps=record.steps, status=status)
+    level = jnp.fmin(state.penalty.level, _highest_level(constrained, state))
+    return state._replace(
+        inner=inner,
+        rounds=rounds,
+        steps=record.steps,
+        penalty=state.penalty._replace(level=level),
+        status=status,
+    )
+
+
+def _highest_level(constrained: Constrained, state: State) -> Array:
+    """Beyond it, rounding in the penalty would hide the slope of f, and any feasible point would
+    pass for a solution. Until one has been found, meeting the rows comes first."""
+    reach = (state.x / constrained.sizes(state.x)).largest()
+    gain = jnp.where(state.best.is_feasible, abs(state.best.value) + state.penalty.base, jnp.inf)
+    return gain / constrained.problem.eps**precision.BARELY / reach**2
 
 
 def answer_of(state: State) -> Answer:

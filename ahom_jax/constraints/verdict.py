@@ -99,10 +99,20 @@ def exact_terms(constrained: Constrained, report: Report, penalties: Array) -> T
     )
 
 
-def judged(constrained: Constrained, report: Report, verdict: Verdict) -> Answer:
-    """The merit function's orders, with the measures and directions along the constraints."""
+def _is_plainly_sloped(report: Report, *, gain: Array) -> Array:
+    """A stiff penalty can hide a slope from the merit function, but not from the Lagrangian."""
+    change = abs(report.downhill / report.unit).dot(abs(report.x / report.unit))
+    return change > abs(report.value) / precision.SPREAD + gain
+
+
+def judged(constrained: Constrained, report: Report, verdict: Verdict, *, gain: Array) -> Answer:
+    """The merit function's orders, with the measures and directions along the constraints.
+
+    `gain` is about what f could change by at the start.
+    """
     theirs, geometry, is_isolated = verdict.certificate, report.geometry, verdict.is_isolated
     order, lowest, direction = theirs.order, theirs.min_eigenvalue, theirs.direction
+    order = jnp.where(_is_plainly_sloped(report, gain=gain), 0, order)
     # The merit's Hessian ignores an idle row, and one scan cannot tell if that row is in the way.
     is_in_doubt = report.has_idle_row & (lowest < 0) & (order > 0)
     order = jnp.where(is_in_doubt, 1, order)

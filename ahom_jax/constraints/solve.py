@@ -194,8 +194,9 @@ def _measured(constrained: Constrained, state: State, terms: Terms, outcome: Ver
     x = state.inner.iterate.point.x
     value, rows, jacobian = linearized(constrained, x)
     unit = constrained.units(x, state.inner.iterate.stiffness, gain=state.penalty.level)
-    rounding, allowed = tolerance.allowances(constrained, x, (value, rows, jacobian), unit=unit)
-    nearly = allowed + rounding * constrained.problem.eps ** (0.5 - precision.BARELY)
+    linear = value, rows, jacobian
+    allowed = tolerance.allowances(constrained, x, linear, unit=unit)[1]
+    nearly = allowed + tolerance.left_by_descent(constrained, x, linear)
     violations, is_restoring = constrained.violations(rows), state.is_a(Round.RESTORE)
     multipliers = constrained.with_allowed_signs(terms.next_multipliers(x, rows))
     return _End(
@@ -374,9 +375,9 @@ def _ready(constrained: Constrained, state: State) -> State:
     )
     iterate = Iterate.at(problem, inner.iterate.point._replace(x=state.x))
     error = jnp.maximum(inner.iterate.error, verdict.error_in_f(constrained, state.report))
-    is_exact = state.is_a(Round.JUDGE, Round.ESCAPE)
+    is_on_a_solution = state.report.is_feasible & ~state.x.differs(state.report.x)
     inner = inner._replace(
-        iterate=iterate._replace(error=jnp.where(is_exact, error, 0)),
+        iterate=iterate._replace(error=jnp.where(is_on_a_solution, error, 0)),
         has_begun=jnp.bool_(False),
         may_shrink=(rounds == 1) & problem.options.shrink_start,
     )

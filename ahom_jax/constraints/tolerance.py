@@ -8,9 +8,12 @@ from ahom_jax.constraints.merit import Constrained
 from ahom_jax.core.vector import Vector
 from ahom_jax.method import precision
 
-_NEGLIGIBLE = 1e-14
+_NEGLIGIBLE = 1e-16
 """The share of its size at which a variable counts as zero. Without a floor, no point would be
 near enough to a solution at the origin."""
+_KEPT = 1e-4
+"""The share of its size that a variable near zero keeps, for descent's sake. All of it would make
+rows that disagree look met after a far start."""
 
 
 def extent(x: Vector, value: Array, *, unit: Vector) -> Array:
@@ -40,6 +43,15 @@ def allowances(
     terms = jacobian.norms(abs(x)) + abs(rows)
     terms = jnp.maximum(terms, _pooled(terms, constrained.violations(rows), norms=norms))
     return rounding, rounding + constrained.feasible_share * terms
+
+
+def left_by_descent(
+    constrained: Constrained, x: Vector, linear: tuple[Array, Array, Jacobian]
+) -> Array:
+    """Without Newton's steps a row may hold to only half its digits."""
+    _, rows, jacobian = linear
+    sizes = abs(x) + constrained.sizes(x) * _KEPT
+    return constrained.problem.eps**0.5 * (jacobian.norms(sizes) + abs(rows))
 
 
 def _pooled(terms: Array, violations: Array, *, norms: Array) -> Array:

@@ -101,7 +101,7 @@ def test_valleys_to_infinity_are_left_in_any_units(name):
         weight, *units = 10 ** np.random.default_rng(seed).uniform(-5, 5, len(start) + 1)
         result = minimize(loss, start / units, (problem.x, problem.y, np.array(units), weight))
         right += result.success and problem.has_certified_sum(np.asarray(result.x) * units)
-    assert right >= 198  # MGH17 has other local minima, and about one draw in 500 ends at one
+    assert right >= 198  # MGH17 has other local minima, and about one draw in 250 ends at one
 
 
 def test_a_pole_of_the_likelihood_is_no_success(dtype):

@@ -18,6 +18,8 @@ _VANISHED = 1e-5
 """A variable that has shrunk to this share is a run-off of its reciprocal."""
 _FIRST_LOOK = 12
 """Most sound fits end within this many steps. A crawl along a bent valley takes hundreds."""
+_LONG_CRAWL = 100
+"""So many steps show a valley even where the start was too large for any variable to seem grown."""
 _AFTER_A_LEAP = 3
 """The steps that settle on the floor of the valley again."""
 
@@ -25,6 +27,12 @@ _AFTER_A_LEAP = 3
 def growth(start: Start, move: Vector) -> Vector:
     """Each entry, in multiples of its variable's size at the start."""
     return abs(move) / start.sizes(start.x)
+
+
+def has_gone_far(problem: Problem, start: Start, x: Vector, record: Record) -> Array:
+    """In size or in steps. Large problems take many steps anyway, so there only size counts."""
+    has_crawled = problem.curvature.complete and record.steps > _LONG_CRAWL
+    return (growth(start, x).largest() > FAR) | has_crawled
 
 
 def has_vanished(start: Start, x: Vector) -> Array:

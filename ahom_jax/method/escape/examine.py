@@ -76,7 +76,7 @@ def examine(
     point, model = incumbent.point, incumbent.model
     may_move = record.has_steps_left(problem)
     is_flat = (~model.spectrum.definite | incumbent.cubic.unsettled) & model.spectrum.finite
-    has_run_off = is_flat & (run_off.growth(start, point.x).largest() > run_off.FAR)
+    has_run_off = is_flat & run_off.has_gone_far(problem, start, point.x, record)
     suspects_a_plateau = _may_have_started_on_a_plateau(start, point)
     may_have_stopped_high = descent_ended & _fell_little(start, point)
     may_shrink = may_move & (has_run_off | suspects_a_plateau | may_have_stopped_high)

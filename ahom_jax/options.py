@@ -38,6 +38,8 @@ class Options:
         sigma0: First regularisation weight. `None` derives it from the first model.
         sigma_min, gamma1, gamma3, eta1, eta2, theta: The constants of SARp.
         kappa0, zeta, xi1, beta: The constants of the escape step.
+        compile: With "auto" a plain call on a CPU starts at once, in NumPy, and is compiled when
+            it has done enough work to repay that. "always" compiles first. They differ by rounding.
     """
 
     order: int = 2
@@ -67,6 +69,8 @@ class Options:
     xi1: float = 1e-9
     beta: float = 20.0
 
+    compile: Literal["auto", "always"] = "auto"
+
     @classmethod
     def paper(cls, **changes: Any) -> "Options":
         """The published algorithm and constants. `paper(escape=False)` is the paper's ARC."""
@@ -88,6 +92,7 @@ class Options:
         self._one_of("curvature", "auto", "dense", "matrix_free")
         self._one_of("precision", "highest", "high", "default", None)
         self._one_of("arithmetic", "auto", "given", "float64")
+        self._one_of("compile", "auto", "always")
         for name in ("escape", "probe", "fit_sigma", "shrink_start", "kick", "unit_free"):
             self._one_of(name, True, False)
         self._at_least("krylov_size", 16)

@@ -12,6 +12,7 @@ LAYERS = [
     {"cli"},
     {"solve", "uncertainty", "adapters"},
     {"driver"},
+    {"jax_compat"},
     {"constraints"},
     {"method", "stochastic"},
     {"curvature"},

@@ -16,8 +16,8 @@ import numpy as np
 
 from ahom_jax.cli import data, devices
 from ahom_jax.cli.libsvm import DataError, read_libsvm
-from ahom_jax.cli.report import json_row, plot, table, target
-from ahom_jax.cli.runs import METHODS, Task, run
+from ahom_jax.cli.report import first_call_table, json_row, plot, table, target
+from ahom_jax.cli.runs import METHODS, Task, first_call, run
 from ahom_jax.problems import linear_network, logistic_loss
 
 _DEFAULT_METHODS = ["arc", "ahom"]
@@ -54,11 +54,11 @@ def _demo() -> int:
     task = Task(
         logistic_loss, jnp.zeros(width), (jnp.asarray(features), jnp.asarray(labels, float))
     )
-    print(table([run(method, task) for method in _DEFAULT_METHODS], _WITHIN))
+    print(first_call_table([first_call(method, task) for method in _DEFAULT_METHODS]), flush=True)
 
     print("\nA degenerate saddle: a three-layer linear network, from all-zero weights", flush=True)
     task = Task(*linear_network()[:3])
-    print(table([run(method, task) for method in _DEFAULT_METHODS], _WITHIN))
+    print(first_call_table([first_call(method, task) for method in _DEFAULT_METHODS]), flush=True)
     return 0
 
 

@@ -60,9 +60,19 @@ def json_row(outcome: Outcome, target: float) -> dict[str, Any]:
 
 
 def table(outcomes: Sequence[Outcome], within: float) -> str:
-    rows = [_row(outcome, target(outcomes, within)) for outcome in outcomes]
+    return _aligned([_row(outcome, target(outcomes, within)) for outcome in outcomes], _COLUMNS)
+
+
+def first_call_table(outcomes: Sequence[Outcome]) -> str:
+    """Such a call has one time, from its start to its answer."""
+    layout = _COLUMNS | {"run_seconds": ("seconds", ".1f")}
+    del layout["compile_seconds"], layout["seconds_to_target"]
+    return _aligned([_row(outcome, -math.inf) for outcome in outcomes], layout)
+
+
+def _aligned(rows: list[dict[str, Any]], layout: dict[str, tuple[str, str]]) -> str:
     columns = []
-    for name, (title, form) in _COLUMNS.items():
+    for name, (title, form) in layout.items():
         cells = [title, *(format(row[name], form) for row in rows)]
         width = max(map(len, cells))
         columns.append([c.ljust(width) if form == "s" else c.rjust(width) for c in cells])

@@ -1,4 +1,4 @@
-"""One timed run of one method. Each compiles ahead of time, and then solves once."""
+"""One timed run of one method. `run` compiles ahead of time, and then solves once."""
 
 import sys
 import time
@@ -16,7 +16,7 @@ from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS
 from ahom_jax.driver.running.job import prepare
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Status
-from ahom_jax.solve import certify
+from ahom_jax.solve import certify, minimize
 
 OPTIONS = {
     "arc": Options.paper(escape=False),
@@ -64,6 +64,24 @@ class Outcome(NamedTuple):
 def run(method: str, task: Task) -> Outcome:
     print(f"Compiling {method} for this problem ...", file=sys.stderr, flush=True)
     return (_solve if method in OPTIONS else _train)(method, task)
+
+
+def first_call(method: str, task: Task) -> Outcome:
+    """A plain call of `minimize`, with all that it takes on the clock."""
+    began = time.perf_counter()
+    result = minimize(task.fun, task.x0, task.args, options=OPTIONS[method])
+    seconds = time.perf_counter() - began
+    return Outcome(
+        method,
+        Status(int(result.status)).name,
+        float(result.fun),
+        result.certificate,
+        int(result.steps),
+        compile_seconds=0,
+        run_seconds=seconds,
+        curve=np.zeros((0, 3)),
+        readings=np.zeros((0, 2)),
+    )
 
 
 def _solve(method: str, task: Task) -> Outcome:

@@ -51,11 +51,16 @@ def default_platform() -> str:
     return getattr(device, "platform", device) or jax.default_backend()
 
 
-def platform_of(inputs: Any) -> str:
-    """Where a plain call on these inputs runs."""
+def committed_device(inputs: Any) -> Any:
+    """The device that an input is committed to, or None."""
     arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
-    platforms = (next(iter(a.devices())).platform for a in arrays if a.committed)
-    return next(platforms, None) or default_platform()
+    return next((next(iter(a.devices())) for a in arrays if a.committed), None)
+
+
+def default_device() -> Any:
+    """Where a plain call runs if no input is committed."""
+    device = jax.default_device.value
+    return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
 
 
 def is_on_one_device(inputs: Any) -> bool:

@@ -1,9 +1,13 @@
-"""Seconds to the first answer, each in a fresh process, and then the time of a warm call."""
+"""Seconds to the first answer, each in a fresh process, and then the time of a warm call.
 
+A warm call of "AHOM" is timed once the solver has been busy for long enough to be compiled.
+"""
+
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import common
 import jax
@@ -11,17 +15,50 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from peers import solvers
-from problems import fits, libsvm, networks
+from problems import constrained, easy, fits, histograms, libsvm, networks
 from problems.synthetic import rosenbrock
 
-from ahom_jax import ahom, minimize
+from ahom_jax import Constraint, Options, ahom, minimize
 from ahom_jax.problems import logistic_loss
 
+OURS, PEER = "AHOM", "optax.lbfgs"
 STEPS = {"a step of ahom()": ahom, "a step of optax.lbfgs": optax.lbfgs}
-METHODS = ["AHOM", "AHOM under jit", "AHOM with bounds", "optax.lbfgs", *STEPS, "Optimistix BFGS"]
-LIKELIHOODS = {"beta-binomial": fits.overdispersed, "Student": fits.student_on_normal_data}
+USUAL = [OURS, PEER, "AHOM compiled", "AHOM under jit"]
+METHODS = [*USUAL, "AHOM with bounds", *STEPS, "Optimistix BFGS"]
 NETWORK_GRADIENTS = 20
 """Training the network takes far longer than compiling, so its budget is small."""
+PENALTY = 1000
+"""The peers take no constraints, so they get a quadratic penalty, and a less exact answer."""
+
+
+class Problem(NamedTuple):
+    fun: Callable[..., Any]
+    x0: Any
+    args: tuple = ()
+    equations: Constraint | None = None
+
+    def penalised(self, x: Any, *args: Any) -> Any:
+        if self.equations is None:
+            return self.fun(x, *args)
+        misses = self.equations.fun(x, *args) - self.equations.lower
+        return self.fun(x, *args) + PENALTY * jnp.sum(misses**2)
+
+
+def unit_vectors() -> Problem:
+    fun, x0, targets, unit_length = constrained.spheres(10, 3)
+    return Problem(fun, jnp.asarray(x0), (jnp.asarray(targets),), unit_length)
+
+
+PROBLEMS: dict[str, Callable[[], Problem]] = {
+    "Rosenbrock": lambda: Problem(rosenbrock, jnp.array([-1.2, 1.0])),
+    "network": lambda: Problem(*networks.poisson((2, 24, 24, 1), 0)[:3]),
+    "beta-binomial": lambda: Problem(*fits.overdispersed(0)[:3]),
+    "Student": lambda: Problem(*fits.student_on_normal_data(0)[:3]),
+    "Gaussian process": lambda: Problem(*easy.gaussian_process()[:3]),
+    "Kalman likelihood": lambda: Problem(*easy.kalman()[:3]),
+    "unit vectors": unit_vectors,
+    "histograms": lambda: Problem(*histograms.histogram_model()),
+}
 
 
 def training_step(fun: Callable[..., Any], optimizer: Any) -> Callable[..., Any]:
@@ -39,53 +76,69 @@ def training_step(fun: Callable[..., Any], optimizer: Any) -> Callable[..., Any]
     return lambda x0, args: step(x0, optimizer.init(x0), args)
 
 
-def measure(folder: Path, problem: str, method: str) -> tuple[float, float]:
-    budget = NETWORK_GRADIENTS if problem == "network" else solvers.BUDGET
-    if problem == "network":
-        fun, x0, args, _ = networks.poisson((2, 24, 24, 1), 0)
-    elif problem in LIKELIHOODS:
-        fun, x0, args, _ = LIKELIHOODS[problem](0)
-    elif problem == "Rosenbrock":
-        fun, x0, args = rosenbrock, jnp.array([-1.2, 1.0]), ()
-    else:
-        fun, (x0, args) = logistic_loss, libsvm.load(folder, problem)
+def load(folder: Path, name: str) -> Problem:
+    if name in PROBLEMS:
+        return PROBLEMS[name]()
+    return Problem(logistic_loss, *libsvm.load(folder, name))
 
+
+def call_of(problem: Problem, method: str, budget: int) -> Callable[[], Any]:
     def solve(x0: Any, args: tuple) -> Any:
-        bounds = (-100, 100) if method == "AHOM with bounds" else None
-        return minimize(fun, x0, args, bounds=bounds, max_gradients=budget)
+        return minimize(
+            problem.fun,
+            x0,
+            args,
+            options=Options(compile="always" if method == "AHOM compiled" else "auto"),
+            bounds=(-100, 100) if method == "AHOM with bounds" else None,
+            constraints=problem.equations,
+            max_gradients=budget,
+        )
 
+    inputs = problem.x0, problem.args
     if method in STEPS:
-        call = partial(training_step(fun, STEPS[method]()), x0, args)
-    elif method.startswith("AHOM"):
-        call = partial(solve if method == "AHOM" else jax.jit(solve), x0, args)
-    else:
-        call = partial(solvers.METHODS[method](fun, common.TOL), x0, args, budget)
+        return partial(training_step(problem.penalised, STEPS[method]()), *inputs)
+    if method.startswith("AHOM"):
+        return partial(jax.jit(solve) if method == "AHOM under jit" else solve, *inputs)
+    return partial(solvers.METHODS[method](problem.penalised, common.TOL), *inputs, budget)
+
+
+def measure(folder: Path, name: str, method: str, x64: bool, busy: float) -> tuple[float, float]:
+    jax.config.update("jax_enable_x64", x64)
+    budget = NETWORK_GRADIENTS if name == "network" else solvers.BUDGET
+    call = call_of(load(folder, name), method, budget)
     jax.jit(jnp.linalg.eigh)(jnp.eye(3))  # no method pays for starting the backend
     first = common.timed(call)[1]
-    return first, float(
-        np.median([common.timed(call)[1] for _ in range(200 if problem == "Rosenbrock" else 3)])
-    )
+    if not busy:
+        return first, np.nan
+    until = time.perf_counter() + (busy * first if method in (OURS, "AHOM with bounds") else 0)
+    while time.perf_counter() < until:
+        call()
+    return first, common.warm_times({method: call}, rounds=3)[method]
 
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--problems", nargs="+", help="names of rows")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    add = parser.add_argument
+    add("--problems", nargs="+", help="names of rows")
+    add("--methods", nargs="+", choices=METHODS, default=USUAL)
+    add("--x64", action="store_true", help="by default it is off, as it is for most users")
+    add("--busy", type=float, default=30, help="first calls' worth of use before a warm call, or 0")
     settings = parser.parse_args()
-    rows = []
-    for problem in settings.problems or [
-        "Rosenbrock",
-        *common.available(settings.data, libsvm.PAPER),
-        "network",
-        *LIKELIHOODS,
-    ]:
-        times = {
-            m: common.in_fresh_process(measure, settings.data, problem, m) for m in settings.methods
-        }
-        rows.append(
-            {"problem": problem} | {m: f"{a:.1f} ({1e3 * b:.3g})" for m, (a, b) in times.items()}
-        )
+    rows, ratios = [], []
+    for name in settings.problems or [*PROBLEMS, *common.available(settings.data, libsvm.PAPER)]:
+        row, firsts = {"problem": name}, {}
+        for method in settings.methods:
+            firsts[method], warm = common.in_fresh_process(
+                measure, settings.data, name, method, settings.x64, settings.busy
+            )
+            row[method] = f"{firsts[method]:.2f}" + f" ({1e3 * warm:.3g})" * bool(settings.busy)
+        if OURS in firsts and PEER in firsts:
+            ratios.append(firsts[OURS] / firsts[PEER])
+            row[f"{OURS} / {PEER}"] = f"{ratios[-1]:.2f}"
+        rows.append(row)
     common.print_table("Seconds of the first call (milliseconds of a warm one)", rows)
+    if ratios:
+        print(f"\nGeometric mean of the ratios: {common.geometric_mean(ratios):.2f}")
     common.save(settings.out, "first_call", rows)
 
 

@@ -16,7 +16,7 @@ from ahom_jax.core.objective import Objective, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature, Spectrum
 from ahom_jax.driver.inputs.settings import NEVER
-from ahom_jax.driver.jax_modes import matmul_precision, quiet
+from ahom_jax.driver.jax_modes import building
 from ahom_jax.driver.running.constrained import ConstrainedSolver
 from ahom_jax.driver.running.job import Job
 from ahom_jax.driver.running.program import Inputs, Solver
@@ -51,14 +51,13 @@ class _Modes(NamedTuple):
 def inverse_hessian(job: Job, parts: list[Any]) -> tuple[Array, list[Array], Array]:
     """The matrix of `covariance` at `parts`, the roots of its diagonal as parts, and whether the
     arithmetic was as narrow as float32."""
-    with quiet():
-        return job.solver.staged(_invert)(job.inputs._replace(parts=parts))
+    return job._replace(inputs=job.inputs._replace(parts=parts)).apply(_invert)
 
 
 def _invert(solver: Solver, inputs: Inputs) -> tuple[Array, list[Array], Array]:
     """Work in the metric, so that the result is accurate in any units."""
     inputs = solver.widen(inputs)
-    with matmul_precision(solver.spec.options.precision), varying_like(inputs):
+    with building(solver.spec.options.precision), varying_like(inputs):
         x, projector = solver.pack(inputs.parts), None
         if isinstance(solver, ConstrainedSolver):
             objective, projector = _along_the_constraints(solver.constrained(inputs))

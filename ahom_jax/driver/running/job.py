@@ -1,8 +1,9 @@
 """From the arguments that all entry points share to a checked job, and running it."""
 
+import contextlib
 import math
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,16 +19,47 @@ from ahom_jax.driver.inputs.bounds import expand_bounds
 from ahom_jax.driver.inputs.layout import Tree
 from ahom_jax.driver.inputs.rows import Rows, listed
 from ahom_jax.driver.inputs.settings import NEVER
-from ahom_jax.driver.jax_modes import is_on_one_device, platform_of, quiet, transformed
+from ahom_jax.driver.jax_modes import (
+    committed_device,
+    default_device,
+    is_on_one_device,
+    quiet,
+    transformed,
+)
+from ahom_jax.driver.running import strategy
 from ahom_jax.driver.running.cache import solver_for
 from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver, Spec
 from ahom_jax.driver.tracing.operands import trace_with_operands
+from ahom_jax.jax_compat.interpreter.program import as_jax_arrays
 from ahom_jax.method.problem import Limits
 from ahom_jax.options import Options
 from ahom_jax.result import Status
 
-_PIECE = 10**9
-"""Operations between the pauses of a plain call, at which Ctrl-C takes effect: about a second."""
+_SENT_ONCE = 2**16
+"""Bytes. A NumPy array that is smaller travels with each call for less than a transfer costs."""
+
+
+class _Place(NamedTuple):
+    """Where a plain call runs, and the solver for that platform."""
+
+    solver: Solver
+    device: Any
+    committed_to: Any
+
+    @classmethod
+    def of(cls, job: "Job") -> "_Place":
+        committed_to = committed_device(job.inputs)
+        device = committed_to or default_device()
+        return cls(job.solver.on(device.platform), device, committed_to)
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        with quiet(), jax.enable_x64(self.solver.x64):
+            yield
+
+    def send(self, operand: Any) -> Any:
+        is_large = isinstance(operand, np.ndarray) and operand.nbytes >= _SENT_ONCE
+        return jax.device_put(operand, self.committed_to) if is_large else operand
 
 
 class Job(NamedTuple):
@@ -55,23 +87,30 @@ class Job(NamedTuple):
         A traced solve is one piece, as is an adapter's update, and a sharded one unless it was
         compiled ahead of time. To end a solve early, send it a new budget of steps.
         """
-        solver, inputs, traced = self.solver, self.inputs, transformed(self.inputs)
-        if traced or solver.spec.is_update or not (self.compiled or is_on_one_device(inputs)):
+        if self.solver.spec.is_update or not (self.compiled or self._is_plain):
+            traced = transformed(self.inputs)
             with quiet():
-                outcome = solver.whole(jax.lax.stop_gradient(inputs) if traced else inputs)
+                inputs = jax.lax.stop_gradient(self.inputs) if traced else self.inputs
+                outcome = self.solver.whole(inputs)
             yield outcome
             return
-        solver = solver.on(platform_of(inputs))
-        gradients_per_piece = 0 if stepwise else _PIECE // solver.function.step_work
-        with quiet(), jax.enable_x64(solver.x64):
+        place = _Place.of(self)
+        solver, inputs = place.solver, self.inputs
+        with place.entered():
             state = solver.unbegun(inputs)
-        resume = self.compiled or solver.resume
+            program = None if self.compiled else solver.plain(Solver.resume, inputs, state)
+            if program:
+                inputs = inputs._replace(operands=[place.send(a) for a in inputs.operands])
+        resume = self.compiled or partial(program, device=place.device)
         while True:
             spent = int(inputs.memory.counts.gradients)
-            pause = min(spent + int(min(gradients_per_piece, growth * max(spent, 1))), NEVER)
+            is_short = stepwise or (program and program.needs_short_calls)
+            length = 0 if is_short else strategy.piece_gradients(solver.function, solver.platform)
+            pause = min(spent + int(min(length, growth * max(spent, 1))), NEVER)
             limits = inputs.limits._replace(pause_gradients=np.int32(pause))
-            with quiet(), jax.enable_x64(solver.x64):
+            with place.entered():
                 outcome, state = resume(inputs._replace(limits=limits), state)
+            outcome = as_jax_arrays(outcome, place.committed_to) if program else outcome
             status = int(outcome.result.status.block_until_ready())
             last_step = yield outcome
             if status != Status.RUNNING:
@@ -80,12 +119,27 @@ class Job(NamedTuple):
             if last_step is not None:
                 inputs = inputs._replace(limits=limits._replace(max_steps=np.int32(last_step)))
 
+    def apply(self, body: Callable[[Solver, Inputs], Any]) -> Any:
+        """`body(solver, inputs)`, run in the way that a solve would be, but with no pause."""
+        if not self._is_plain:
+            with quiet():
+                return self.solver.staged(body)(self.inputs)
+        place = _Place.of(self)
+        with place.entered():
+            outputs = place.solver.plain(body, self.inputs)(self.inputs, device=place.device)
+        return as_jax_arrays(outputs, place.committed_to)
+
     def compile(self) -> "Job":
-        """Compile what a plain call will run, so that it can be timed apart."""
-        solver = self.solver.on(platform_of(self.inputs))
-        with jax.enable_x64(solver.x64):
-            lowered = solver.resume.lower(self.inputs, solver.unbegun(self.inputs))
+        """Compile the solve ahead of time, so that it can be timed apart."""
+        place = _Place.of(self)
+        resume = jax.jit(place.solver.resume, compiler_options=place.solver.compiler_options)
+        with place.entered():
+            lowered = resume.lower(self.inputs, place.solver.unbegun(self.inputs))
             return self._replace(compiled=lowered.compile())
+
+    @property
+    def _is_plain(self) -> bool:
+        return not transformed(self.inputs) and is_on_one_device(self.inputs)
 
     def run(self) -> Outcome:
         return deque(self.outcomes(), maxlen=1).pop()

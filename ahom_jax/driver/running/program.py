@@ -1,4 +1,4 @@
-"""The loop for one computation and one set of options, as the one program that is compiled."""
+"""The loop for one computation and one set of options, as one program."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,6 +22,7 @@ from ahom_jax.driver.running.progress import Bar
 from ahom_jax.driver.tracing import arithmetic, autodiff
 from ahom_jax.driver.tracing.function import Function
 from ahom_jax.driver.tracing.widening import cast, widen
+from ahom_jax.jax_compat.interpreter.program import Program
 from ahom_jax.method.descent.iterate import Iterate
 from ahom_jax.method.problem import Limits, Problem, Start, Storage
 from ahom_jax.method.record import Record, Rows
@@ -124,13 +125,11 @@ class Solver:
         self.flat = self.complete or jax.device_count() == 1
         """Whether to join the parts, which is faster but would gather sharded parameters."""
         self.bar = Bar() if spec.progress else None
-        self.resume = jax.jit(
-            self._solve, compiler_options=strategy.compiler_options(function, platform)
-        )
-        """From inputs and a state, to an `Outcome` and the state from which it can go on."""
-        self._solve_whole = jax.jit(lambda inputs: self._solve(inputs, None)[0])
+        self.compiler_options = strategy.compiler_options(function, platform)
+        self._solve_whole = jax.jit(lambda inputs: self.resume(inputs, None)[0])
         self._given_x64 = jax.enable_x64.value
         self._staged: dict[Callable[..., Any], Any] = {}
+        self._programs: dict[Callable[..., Any], Program] = {}
         self._shapes: State | None = None
         self._derivatives: Derivatives | None = None
         family[platform] = self
@@ -152,6 +151,18 @@ class Solver:
             call = partial(sealed.call, program) if self.is_sealed else partial(body, self)
             self._staged[body] = jax.jit(call)
         return self._staged[body]
+
+    def plain(self, body: Callable[..., Any], *inputs: Any) -> Program:
+        """`body(solver, *inputs)`, for plain calls on one device. Get and call it under `x64`."""
+        if body not in self._programs:
+            is_lazy = self.spec.options.compile == "auto" and self.platform == "cpu"
+            self._programs[body] = Program(
+                partial(body, self),
+                inputs,
+                may_interpret=is_lazy and self.is_sealed,
+                compiler_options=self.compiler_options,
+            )
+        return self._programs[body]
 
     def whole(self, inputs: Inputs) -> Outcome:
         """The same program as `resume`, with no pause."""
@@ -249,7 +260,8 @@ class Solver:
             rounding=Rounding.blank(problem),
         )
 
-    def _solve(self, inputs: Inputs, paused: Any) -> tuple[Outcome, Any]:
+    def resume(self, inputs: Inputs, paused: Any) -> tuple[Outcome, Any]:
+        """From inputs and a state, to an `Outcome` and the state from which it can go on."""
         with building(self.spec.options.precision), varying_like(inputs):
             return self.run(self.widen(inputs), paused)
 

@@ -1,4 +1,4 @@
-"""Which curvature, secant memory and compiler options suit a problem. None depends on a clock."""
+"""The curvature, secant memory, pauses and compiler options for a problem. None reads a clock."""
 
 import jax
 
@@ -10,8 +10,9 @@ from ahom_jax.curvature.krylov import Krylov
 from ahom_jax.curvature.lbfgs import Lbfgs
 from ahom_jax.curvature.memoryless import Memoryless
 from ahom_jax.driver.inputs.layout import Layout
-from ahom_jax.driver.tracing import arithmetic, jaxprs
+from ahom_jax.driver.tracing import arithmetic
 from ahom_jax.driver.tracing.function import Function
+from ahom_jax.jax_compat import jaxprs
 from ahom_jax.options import Options
 
 DENSE_UP_TO = 500
@@ -33,6 +34,10 @@ _FEWEST_PAIRS, _MOST_PAIRS = 8, 40
 """The memory of L-BFGS, at least and at most. Between them, reading it costs about a gradient."""
 _CACHED = 200_000
 """So many numbers of it stay in the cache, and are nearly free."""
+_PIECE_ON_A_CPU, _PIECE_ELSEWHERE = 10**9, 2 * 10**11
+"""Operations in about a second. An accelerator's figure is from the bandwidth of its memory."""
+_MOST_GRADIENTS_ELSEWHERE = 5000
+"""However small a gradient is, an accelerator takes a fraction of a millisecond to launch it."""
 
 
 def is_dense(layout: Layout, options: Options, platform: str) -> bool:
@@ -92,6 +97,13 @@ def secant(
         return Broyden.blank(x, seeded=False)
     pairs = (function.work + _CACHED) // x.size
     return Lbfgs.blank(x, min(max(pairs, _FEWEST_PAIRS), _MOST_PAIRS))
+
+
+def piece_gradients(function: Function, platform: str) -> int:
+    """The gradients between the pauses of a plain call, at which Ctrl-C takes effect."""
+    if platform == "cpu":
+        return _PIECE_ON_A_CPU // function.step_work
+    return min(_PIECE_ELSEWHERE // function.step_work, _MOST_GRADIENTS_ELSEWHERE)
 
 
 def compiler_options(function: Function, platform: str) -> dict[str, bool] | None:

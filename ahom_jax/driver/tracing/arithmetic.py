@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from ahom_jax.core.objective import REFUSALS
-from ahom_jax.driver.tracing import jaxprs
 from ahom_jax.driver.tracing.function import Function
 from ahom_jax.driver.tracing.widening import Widener, keeps_narrow_error, wider
+from ahom_jax.jax_compat import jaxprs
 
 _HAVE_FLOAT64 = "cpu", "gpu"
 """A TPU emulates it, which takes over ten times as long to compile."""

@@ -9,7 +9,7 @@ import jax
 
 from ahom_jax.core.objective import REFUSALS, Autodiff, Derivatives, Objective
 from ahom_jax.core.vector import Vector
-from ahom_jax.driver.tracing import jaxprs
+from ahom_jax.jax_compat import jaxprs
 
 _CANDIDATES = (
     Autodiff("mixed"),

@@ -14,7 +14,8 @@ from jax import Array
 
 from ahom_jax.core.objective import REFUSALS
 from ahom_jax.driver.inputs.layout import Layout, Tree, widest
-from ahom_jax.driver.tracing import jaxprs, unfused
+from ahom_jax.driver.tracing import unfused
+from ahom_jax.jax_compat import jaxprs
 
 _UNTRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 _STEP_WORK = 100

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from ahom_jax.driver.tracing import jaxprs
+from ahom_jax.jax_compat import jaxprs
 
 _MANY_BRANCHES = 100
 _SMALL = 4096

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from ahom_jax.core.objective import REFUSALS
-from ahom_jax.driver.tracing import jaxprs
+from ahom_jax.jax_compat import jaxprs
 
 _WIDER = {np.dtype(np.float32): np.dtype(np.float64), np.dtype("c8"): np.dtype("c16")}
 _TIED_TO_A_DTYPE = (

@@ -1,0 +1,1 @@
+"""Code that reads jaxprs, and so depends on the version of JAX."""

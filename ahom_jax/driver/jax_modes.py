@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jax.extend.source_info_util import current, user_context
 
+from ahom_jax.jax_compat.collector import uncollected
+
 
 def transformed(inputs: Any = ()) -> bool:
     """Whether the call is staged out, as by `jit`, or `vmap` or `grad` acts on its `inputs`."""
@@ -29,7 +31,7 @@ def matmul_precision(precision: str | None) -> contextlib.AbstractContextManager
 def building(precision: str | None) -> Iterator[None]:
     """For tracing the solver. Its thousands of operations share one traceback, since recording
     and lowering one for each takes a fifth of the time."""
-    with matmul_precision(precision), user_context(current().traceback):
+    with matmul_precision(precision), user_context(current().traceback), uncollected():
         yield
 
 

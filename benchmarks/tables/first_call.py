@@ -106,7 +106,7 @@ def measure(folder: Path, name: str, method: str, x64: bool, busy: float) -> tup
     jax.config.update("jax_enable_x64", x64)
     budget = NETWORK_GRADIENTS if name == "network" else solvers.BUDGET
     call = call_of(load(folder, name), method, budget)
-    jax.jit(jnp.linalg.eigh)(jnp.eye(3))  # no method pays for starting the backend
+    jnp.sin(jnp.eye(3))  # no method pays for starting the backend
     first = common.timed(call)[1]
     if not busy:
         return first, np.nan

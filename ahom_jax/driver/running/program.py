@@ -239,7 +239,8 @@ class Solver:
     def unbegun(self, inputs: Inputs) -> Any:
         """The state with which `resume` starts a solve: zeros, on the host."""
         if self._shapes is None:
-            self._shapes = jax.eval_shape(lambda inputs: self.blank(self.widen(inputs)), inputs)
+            with building(self.spec.options.precision):  # so `resume` finds the derivatives traced
+                self._shapes = jax.eval_shape(lambda inputs: self.blank(self.widen(inputs)), inputs)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._shapes)
 
     def blank(self, inputs: Inputs) -> Any:

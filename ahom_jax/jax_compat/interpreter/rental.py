@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ahom_jax.jax_compat import jaxprs
+from ahom_jax.jax_compat.collector import uncollected
 from ahom_jax.jax_compat.interpreter import costs, xla
 from ahom_jax.jax_compat.interpreter.plan import Kernel, Plan
 from ahom_jax.jax_compat.interpreter.planner import Opaque, Planner
@@ -26,7 +27,8 @@ class Rental:
     @cached_property
     def _plan(self) -> Plan | None:
         try:
-            return self._planner.plan(self._jaxpr)
+            with uncollected():
+                return self._planner.plan(self._jaxpr)
         except Opaque:
             return None
 

@@ -1,4 +1,9 @@
-"""Products and factorisations. XLA spends as long on their arithmetic, so that is not counted."""
+"""Products and factorisations. XLA spends as long on their arithmetic, so that is not counted.
+
+NumPy and SciPy each bring a BLAS whose threads spin while they wait, so work that alternates
+between the two is many times slower. XLA factorises with SciPy's. So do the rules, wherever threads
+would start. Smaller work stays with NumPy, since importing SciPy takes longer than a small solve.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,6 +13,10 @@ import numpy as np
 from jax import lax
 
 from ahom_jax.jax_compat.interpreter.rules.registry import Run, given, made, rule
+from ahom_jax.jax_compat.interpreter.values import FLOATS, flushed
+
+_THREADED = 2**16
+"""Multiplications from which OpenBLAS may start threads."""
 
 
 @rule("dot_general", weight=0.5)
@@ -29,7 +38,20 @@ def _dot(
     as_left = _as_matrices(left.shape, left_batch, left_free, left_summed)
     as_right = _as_matrices(right.shape, right_batch, right_summed, right_free)
     product: Any = np.multiply if not left_summed else np.matmul if left_batch else np.dot
+    multiplications = out.size * math.prod(left.shape[axis] for axis in left_summed)
+    is_of_matrices = multiplications > max(left.size, right.size, _THREADED)
+    if product is np.dot and is_of_matrices and out.dtype in FLOATS:
+        product = _gemm
     return lambda a, b: product(as_left(a), as_right(b)).reshape(out.shape)[()]
+
+
+def _gemm(a: Any, b: Any) -> Any:
+    """BLAS reads by columns, so it is given each matrix in the way that needs no copy."""
+    from scipy.linalg import get_blas_funcs
+
+    (a, flip_a), (b, flip_b) = ((m, True) if m.flags.f_contiguous else (m.T, False) for m in (a, b))
+    gemm = get_blas_funcs("gemm", dtype=a.dtype)
+    return flushed(gemm(1, b, a, trans_a=flip_b, trans_b=flip_a).T)
 
 
 def _as_matrices(shape: tuple[int, ...], batch: Any, rows: Any, columns: Any) -> Run:
@@ -69,7 +91,11 @@ def _eigh(
     def solve(matrix: Any) -> Any:
         if not np.isfinite(matrix).all():
             raise np.linalg.LinAlgError
-        return np.linalg.eigh(matrix, "L" if lower else "U")[::-1]
+        if len(matrix) ** 3 <= _THREADED:
+            return np.linalg.eigh(matrix, "L" if lower else "U")[::-1]
+        from scipy.linalg import eigh
+
+        return eigh(matrix, lower=lower, driver="evd", check_finite=False)[::-1]
 
     is_plain = subset_by_index is None and algorithm is None
     return _for_each_matrix(eqn, solve) if is_plain and _is_one_call(eqn) else None
@@ -77,7 +103,12 @@ def _eigh(
 
 @rule("cholesky", weight=4)
 def _cholesky(eqn: Any) -> Run | None:
-    return _for_each_matrix(eqn, lambda a: [np.linalg.cholesky(a)]) if _is_one_call(eqn) else None
+    def solve(matrix: Any) -> Any:
+        from scipy.linalg import cholesky
+
+        return [cholesky(matrix, lower=True, check_finite=False)]
+
+    return _for_each_matrix(eqn, solve) if _is_one_call(eqn) else None
 
 
 @rule("triangular_solve", weight=4)

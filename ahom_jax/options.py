@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Settings for `minimize`, `certify` and the adapters. A new value compiles again.
+    """Settings for `minimize`, `certify` and the adapters. A new value makes a new solver.
 
     `Options()` is the tuned method and `Options.paper()` the published one.
 

@@ -35,7 +35,7 @@ def minimize(
     """Minimise `fun(x, *args)` from `x0`, to a third-order critical point.
 
     Works plainly and under `jit`, `vmap`, `grad` and `jvp`. It solves the function as it is at
-    the time of the call, and compiles only for a computation that it has not seen.
+    the time of the call. A plain call on a CPU starts without compiling; see `Options.compile`.
 
     Args:
         fun: A JAX function that returns a real scalar.

@@ -16,6 +16,7 @@ def summaries() -> dict[str, str]:
 def main() -> None:
     tables, (name, *flags) = summaries(), sys.argv[1:] or ["--help"]
     if name in tables:
+        sys.path.append(str(Path(__file__).resolve().parents[1]))  # the package, if not installed
         sys.argv = [f"python benchmarks {name}", *flags]
         importlib.import_module(f"tables.{name}").main()
         return

@@ -77,6 +77,13 @@ def in_fresh_process(function: Callable[..., Any], *args: Any) -> Any:
         return pool.submit(function, *args).result()
 
 
+def never_compile() -> None:
+    """Raise the price of compiling so far that plain calls in this process stay in NumPy."""
+    from ahom_jax.jax_compat.interpreter import costs
+
+    costs._EQUATION = 1e15
+
+
 def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
 

@@ -25,12 +25,25 @@ from ahom_jax import Options
 from ahom_jax.cli.libsvm import read_libsvm
 from ahom_jax.driver.running import cache, strategy
 from ahom_jax.driver.tracing import arithmetic
+from ahom_jax.jax_compat.interpreter import rental
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000, 20, 20)  # tracing makes many objects and little garbage
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help="compile every plain call at once")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def compiled_on_request(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("--compiled"):
+            patch.setattr(rental.Whole, "attempt", lambda *_: None)
+        yield
 
 
 @pytest.fixture(params=["dense", pytest.param("matrix_free", marks=pytest.mark.slow)])

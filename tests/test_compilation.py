@@ -64,10 +64,11 @@ def test_no_bounds_cost_nothing():
     assert len(names(whole(10).jaxpr)) < len(names(whole(10, bounds=(0, 1)).jaxpr))
 
 
-def test_an_ordinary_plain_call_compiles_one_program_and_traces_f_once(compilations):
+def test_a_compiled_plain_call_compiles_one_program_and_traces_f_once(compilations):
     chex.clear_trace_counter()
     fun, x0 = chex.assert_max_traces(marked, n=1), np.zeros(7)
-    assert minimize(fun, x0, options=Options(beta=21.0)).success and len(compilations) == 1
+    options = Options(beta=21.0, compile="always")
+    assert minimize(fun, x0, options=options).success and len(compilations) == 1
 
 
 @pytest.mark.parametrize("size", [10, 1000])
@@ -103,7 +104,18 @@ def test_with_the_compiler_settings_that_users_get():
         "test_saddles.py::test_hidden_saddle_is_escaped_in_float32[dense]",
     ]
     done = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-m", "", "-p", "no:cacheprovider", *tests],
+        [
+            sys.executable,
+            "-m",
+            "pytest",
+            "-q",
+            "-m",
+            "",
+            "--compiled",
+            "-p",
+            "no:cacheprovider",
+            *tests,
+        ],
         cwd=os.path.dirname(__file__),
         env=os.environ | {"AHOM_USERS_SETTINGS": "1", "XLA_FLAGS": USERS_FLAGS},
         capture_output=True,

@@ -19,6 +19,7 @@ from ahom_jax.driver.running import cache
 pytestmark = pytest.mark.slow
 
 TARGET = 1.0
+COMPILED = Options(compile="always")
 
 
 class Model:
@@ -86,7 +87,7 @@ def test_a_plain_call_traces_once_and_new_data_compile_nothing(compilations):
 
     calls = []
     for i in range(10):
-        result = minimize(fun, np.ones(2), (np.full(2, i + 0.5), i + 1.0))
+        result = minimize(fun, np.ones(2), (np.full(2, i + 0.5), i + 1.0), options=COMPILED)
         np.testing.assert_allclose(result.x, i + 0.5)
         if i == 0:
             compilations.clear()
@@ -115,7 +116,7 @@ def memory_maps():
 def test_300_solves_of_the_same_computation_compile_and_keep_nothing(kind, compilations):
     for t in np.linspace(1, 2, 300).tolist():
         fun, args = KINDS[kind](t)
-        assert minimize(fun, 0.0, args).x == pytest.approx(t)
+        assert minimize(fun, 0.0, args, options=COMPILED).x == pytest.approx(t)
         if t == 1:
             gc.collect()
             compilations.clear()

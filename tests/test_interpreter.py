@@ -228,10 +228,11 @@ def test_effects_happen_once_and_in_order_across_the_move(cheap_compiler, monkey
         jax.debug.callback(lambda x: seen.append(tuple(x.tolist())), x, ordered=True)
         return oracles.rosenbrock(x)
 
-    seen, x0 = [], np.tile(START, 20)
+    seen, moved_at, compiled, x0 = [], [], Program.compiled, np.tile(START, 20)
+    monkeypatch.setattr(Program, "compiled", lambda *a: moved_at.append(len(seen)) or compiled(*a))
     result = minimize(fun, x0, options=Options(secant_steps=3))
     jax.effects_barrier()
-    assert result.success and not is_interpreted(fun, x0, options=Options(secant_steps=3))
+    assert result.success and 0 < moved_at[0] < len(seen)
     moved = next(i for i, x in enumerate(seen) if x != seen[0])
     assert seen[0] == tuple(x0) and seen[moved:].count(seen[moved]) == 1
     np.testing.assert_allclose(seen[-1], result.x, atol=0.1)

@@ -211,6 +211,10 @@ def one_triangle(lower):
     return lambda rng, dtype: (np.tril if lower else np.triu)(definite(2)(rng, dtype))
 
 
+def accumulated(run, x):
+    return run(x, 1), run(x, 0, reverse=True), run(x[:0], 0)
+
+
 def counted(x, n):
     return lax.while_loop(lambda c: c[0] < n, lambda c: (c[0] + 1, c[1] + x), (jnp.int32(0), x))
 
@@ -410,7 +414,7 @@ CASES = {
     "scatter of a scalar": Case(lambda x, i, y: x.at[i].set(y), (6,), indices(), ()),
     **{
         f"{name} of {shape}": Case(
-            lambda x, reduce=getattr(lax, name): [reduce(x, axes) for axes in [(0,), (0, 1), ()]],
+            lambda x, name=name: [getattr(lax, name)(x, axes) for axes in [(0,), (0, 1), ()]],
             non_finite(*shape) if "ulps" in settings else shape,
             **settings,
         )
@@ -425,7 +429,7 @@ CASES = {
     },
     **{
         name: Case(
-            lambda x, run=getattr(lax, name): (run(x, 1), run(x, 0, reverse=True), run(x[:0], 0)),
+            partial(accumulated, getattr(lax, name)),
             non_finite(4, 5),
             **SUMS,
         )
@@ -453,6 +457,17 @@ CASES = {
             ((3, 0), (0, 4), (((1,), (0,)), ((), ()))),
         ]
     },
+    "large products": Case(
+        lambda a, b: (a @ b, jnp.einsum("ki,jk->ij", b, a), jnp.einsum("ik,jk->ij", a, a)),
+        non_finite(150, 4),
+        non_finite(4, 150),
+        **SUMS,
+    ),
+    "a large eigh": Case(
+        partial(eigen, lower=False),
+        lambda rng, dtype: np.triu(definite(size=45)(rng, dtype)) / 9,
+        **SOLVES,
+    ),
     "product with zeros": Case(
         lambda x: (x @ (x[0] != x[0] + 0.0).astype(x.dtype), x @ jnp.eye(6, dtype=x.dtype)),
         non_finite(6, 6),

@@ -6,6 +6,7 @@ A warm call of "AHOM" is timed once the solver has been busy for long enough to 
 import time
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -123,14 +124,16 @@ def main() -> None:
     add("--methods", nargs="+", choices=METHODS, default=USUAL)
     add("--x64", action="store_true", help="by default it is off, as it is for most users")
     add("--busy", type=float, default=30, help="first calls' worth of use before a warm call, or 0")
+    add("--rounds", type=int, default=3, help="the methods take turns, and the median counts")
     settings = parser.parse_args()
     rows, ratios = [], []
     for name in settings.problems or [*PROBLEMS, *common.available(settings.data, libsvm.PAPER)]:
-        row, firsts = {"problem": name}, {}
-        for method in settings.methods:
-            firsts[method], warm = common.in_fresh_process(
-                measure, settings.data, name, method, settings.x64, settings.busy
-            )
+        row, firsts, times = {"problem": name}, {}, {method: [] for method in settings.methods}
+        for turn, method in product(range(settings.rounds), settings.methods):
+            inputs = settings.data, name, method, settings.x64, 0 if turn else settings.busy
+            times[method].append(common.in_fresh_process(measure, *inputs))
+        for method, pairs in times.items():
+            firsts[method], warm = np.median([first for first, _ in pairs]), pairs[0][1]
             row[method] = f"{firsts[method]:.2f}" + f" ({1e3 * warm:.3g})" * bool(settings.busy)
         if OURS in firsts and PEER in firsts:
             ratios.append(firsts[OURS] / firsts[PEER])

@@ -1,7 +1,7 @@
 """Score the solver on all that the project claims, quickly enough to try a rule with it.
 
 It counts outcomes and times nothing, so it turns off LLVM's optimiser, and problems of one size
-share a compiled solver. `cases` runs the tests of the small inputs that break optimisers.
+share a solver. `cases` runs the tests of the small inputs that break optimisers.
 """
 
 import os
@@ -28,7 +28,8 @@ import numpy as np
 from problems import clusters, constrained, cutest, libsvm, nist, programmes
 from problems.flat_saddles import SADDLES, reached_bottom
 
-from ahom_jax import Constraint, Options, Result, Status, minimize
+import ahom_jax
+from ahom_jax import Constraint, Options, Result, Status
 from ahom_jax.problems import cp_factorisation, hidden_saddle, linear_network, logistic_loss
 
 SCALES = [(1, 1), (1, 30), (1e-2, 1e-2), (1e2, 1e4), (1e2, 1), (1e-2, 1)]
@@ -36,6 +37,22 @@ CUTEST_SAMPLE = 6
 """The sample is the problems of at most this many variables."""
 UNROLLED = {"HS25"}
 """Its sum is a Python loop, which takes too long to compile beside other problems."""
+
+
+WAY = "AHOM_SCORE_WAY"
+"""The variable that passes `--way` on to each process."""
+
+
+def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function if os.environ[WAY] == "interpreted" else jax.jit(function)
+
+
+def chosen(**settings: Any) -> Options:
+    return Options(compile="always" if os.environ[WAY] == "compiled" else "auto", **settings)
+
+
+def minimize(*args: Any, options: Options | None = None, **settings: Any) -> Result:
+    return ahom_jax.minimize(*args, options=options or chosen(), **settings)
 
 
 class Run(NamedTuple):
@@ -58,7 +75,7 @@ def run(row: str, name: str, right: Any, result: Result, digits: float = np.nan)
 def one_of(functions: Sequence[Callable[..., Any]], **settings: Any) -> Callable[..., Result]:
     """`solve(index, x0, *args)` minimises the function with that index."""
 
-    @jax.jit
+    @jit
     def solve(index: Any, x0: Any, *args: Any, bounds: Any = None) -> Result:
         def fun(x: Any) -> Any:
             return jax.lax.switch(index, functions, x, *args)
@@ -147,7 +164,7 @@ def constrained_runs(names: list[str], dtype: Any) -> Iterator[Run]:
             index, [partial(padded, p) for p in problems], x / units.x
         )
 
-    @jax.jit
+    @jit
     def solve(x0: Any, args: tuple, bounds: Any, limits: Any) -> Any:
         settings = dict(bounds=bounds, constraints=Constraint(rows, *limits), max_gradients=20_000)
         return minimize(fun, x0, args, **settings)
@@ -175,7 +192,7 @@ def programme_runs(name: str, draws: int, dtype: Any, arithmetic: str) -> Iterat
     for seed, is_rescaled in product(range(2 * draws), (False, True)):
         with jax.enable_x64(dtype == np.float64):
             result, right = programmes.attempt(
-                name, seed, is_rescaled=is_rescaled, options=Options(arithmetic=arithmetic)
+                name, seed, is_rescaled=is_rescaled, options=chosen(arithmetic=arithmetic)
             )
         has_no_answer = right and result.status in (Status.INFEASIBLE, Status.UNBOUNDED)
         yield run(row, name, right, result._replace(success=result.success | has_no_answer))
@@ -239,6 +256,8 @@ def tasks(part: str, settings: Any) -> list[Callable[[], Iterator[Run]]]:
 
 
 def perform(task: Callable[[], Iterator[Run]]) -> list[Run]:
+    if os.environ[WAY] == "interpreted":
+        common.never_compile()
     runs = list(task())
     jax.clear_caches()  # Linux limits the memory maps of a process
     return runs
@@ -268,7 +287,9 @@ def main() -> None:
     parser.add_argument("--largest", type=int, default=CUTEST_SAMPLE, help="CUTEst variables")
     parser.add_argument("--precisions", nargs="+", default=["float64", "float32"])
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--way", choices=["auto", "compiled", "interpreted"], default="auto")
     settings = parser.parse_args()
+    os.environ[WAY] = settings.way
     print("A miss marked ! was called a success, and one marked ? was right but called a failure.")
     with common.processes(settings.jobs) as pool:
         for part in settings.parts:

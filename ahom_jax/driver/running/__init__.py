@@ -1,1 +1,1 @@
-"""Compiling the solver and running it: programs, pauses, lanes and meshes."""
+"""Building the solver and running it: programs, pauses, lanes and meshes."""

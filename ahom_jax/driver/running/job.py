@@ -101,7 +101,7 @@ class Job(NamedTuple):
             program = None if self.compiled else solver.plain(Solver.resume, inputs, state)
             if program:
                 inputs = inputs._replace(operands=[place.send(a) for a in inputs.operands])
-        resume = self.compiled or partial(program, device=place.device)
+        resume = partial(program, device=place.device) if program else self.compiled
         while True:
             spent = int(inputs.memory.counts.gradients)
             is_short = stepwise or (program and program.needs_short_calls)

@@ -2,8 +2,8 @@
 
 This is the ski-rental problem: to pay rent until it adds up to the price, and then to buy, never
 costs more than twice the better choice. Costs are counted from shapes, never read from a clock, so
-a script takes the same course on every run. They are in nominal nanoseconds, fitted to the
-benchmark `renting`. Only their ratios matter.
+a script takes the same course on every run. They are in nominal nanoseconds, and only their
+ratios matter. The benchmark `renting` shows how near to twice they keep.
 """
 
 import math

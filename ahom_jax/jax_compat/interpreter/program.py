@@ -66,6 +66,7 @@ class Program:
 
 def as_jax_arrays(outputs: Any, committed_to: Any) -> Any:
     """A program's outputs as `jit` would give them, with memory of their own."""
+    structure: Any
     leaves, structure = jax.tree.flatten(outputs)
     if committed_to is None and isinstance(leaves[0], jax.Array):
         return outputs

@@ -9,6 +9,10 @@ from ahom_jax.status import Status
 
 
 def explain(result: Any) -> str:
+    return _explain_status(result) + _explain_own_value(result)
+
+
+def _explain_status(result: Any) -> str:
     status, certificate = Status(int(result.status)), result.certificate
     if status == Status.CONVERGED:
         notes = _explain_dependence(result), _explain_run_off(result), _explain_hidden(result)
@@ -27,7 +31,7 @@ def explain(result: Any) -> str:
             "a regulariser or bounds."
         )
     if status != Status.PRECISION_LIMIT:
-        return _MESSAGES[status]
+        return _MESSAGES[status] + _explain_run_off(result)
     if run_off := _explain_run_off(result):
         return "No step lowers f by more than its rounding error." + run_off
     if result.clues.violated is not None and np.isinf(certificate.third_order):
@@ -37,12 +41,14 @@ def explain(result: Any) -> str:
             "dtype of x may be too coarse for them."
         )
     measure = ("gradient", "negative curvature", "cubic term")[min(int(certificate.order), 2)]
-    wider = ', or pass Options(arithmetic="float64")' if result.fun.dtype == np.float32 else ""
+    remedies = ["smooth any kink, such as that of abs, max or a norm, or bound x away from it"]
+    remedies += ["loosen tol"] * bool(result.clues.has_tol)
+    remedies += ['pass Options(arithmetic="float64")'] * bool(result.clues.may_widen)
     return (
         f"No step lowers f any further, yet its {measure}, mostly in "
         f"{leading_entries(certificate.direction)}, fails the test. A kink, a pole or the edge "
         f"of the region where f is finite is in the way, or the test asks for more than rounding "
-        f"allows: smooth or bound the function, or loosen any tol that you passed{wider}."
+        f"allows: {', or '.join(remedies)}."
     )
 
 
@@ -80,6 +86,11 @@ def _explain_run_off(result: Any) -> str:
     way = certificate.direction if certificate.order == 3 else result.clues.run_off
     if not any(np.any(size) for _, size in _sizes(way)):
         return ""
+    if not result.success:
+        return (
+            f" f may only level off, or fall for ever, as {leading_entries(way)} run to infinity, "
+            "like the logarithm of a collapsing variance. If so, add a penalty, or drop them."
+        )
     return (
         f" But f only levels off as {leading_entries(way)} run to infinity, so "
         "those values are no estimates. Add a penalty or bounds, or drop them from the model."
@@ -99,11 +110,31 @@ def _explain_dependence(result: Any) -> str:
 def _explain_hidden(result: Any) -> str:
     if not any(np.any(size) for _, size in _sizes(result.clues.hidden)):
         return ""
+    remedy = 'pass Options(arithmetic="float64")' if result.clues.may_widen else _CANNOT_WIDEN
     return (
         f" This solve ran in float32, whose precision hides whether f still falls along "
         f"{leading_entries(result.clues.hidden)}. Unless those are redundant, they may be far from "
-        'the answer: pass Options(arithmetic="float64").'
+        f"the answer: {remedy}."
     )
+
+
+def _explain_own_value(result: Any) -> str:
+    error = result.clues.own_error
+    if error is None or error == 0:
+        return ""
+    is_finite = abs(error) < np.finfo(error.dtype).max
+    found = f"is off by about {abs(error):.2g}" if is_finite else "is not finite"
+    return (
+        f" fun was computed in float64. At this x your own call of f, in float32, {found}. Either "
+        "large terms in it cancel or overflow, or a comparison or an index that involves x falls "
+        'the other way. In that case pass Options(arithmetic="given").'
+    )
+
+
+_CANNOT_WIDEN = (
+    "part of f, such as a callback or a library's inner solve, cannot be widened, so turn on "
+    "jax_enable_x64 and pass float64 arrays"
+)
 
 
 _ESTIMATED = (

@@ -110,11 +110,15 @@ class Clues(NamedTuple):
     """What a message needs to know beyond a result's fields. It is no part of the interface.
 
     Attributes:
-        run_off: Shaped like x, the way in which f only levels off toward infinity, or zero.
+        run_off: Shaped like x, the way in which f only levels off toward infinity, or zero. After a
+            failure it may be only the way in which x was going.
         hidden: Likewise, a direction that float32 could not resolve, or zero.
         array, row: The name, in bytes, of the data that holds NaN, and its first such row.
         violated: Shaped like the multipliers, each row's violation over its scale.
         is_dependent: Whether the active constraints and bounds are.
+        own_error: By how much the user's own f differs from `fun`, if that is worth a word, or 0.
+        may_widen: Whether arithmetic="float64" would give the solve more digits.
+        has_tol: Whether the user passed a tolerance.
     """
 
     run_off: Any = None
@@ -123,6 +127,9 @@ class Clues(NamedTuple):
     row: Any = None
     violated: Any = None
     is_dependent: Any = None
+    own_error: Any = None
+    may_widen: Any = None
+    has_tol: Any = None
 
 
 class _Fields(NamedTuple):

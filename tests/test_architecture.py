@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import ahom_jax
@@ -45,3 +46,11 @@ def test_imports_point_down_and_have_no_cycle():
     assert "driver.running.job" in graph["solve"]
     assert [(a, b) for a, used in graph.items() for b in used if depth(b) < depth(a)] == []
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
+
+
+def test_only_jax_compat_reads_a_jaxpr_or_extends_jax():
+    inner = r"\bjax\.(extend|interpreters|_src|core\.(?!Tracer))|\.(eqns|(in|out)vars|primitive)\b"
+    readers = {
+        p.relative_to(PACKAGE) for p in PACKAGE.rglob("*.py") if re.search(inner, p.read_text())
+    }
+    assert {path.parts[0] for path in readers} == {"jax_compat"}

@@ -91,6 +91,7 @@ def test_bad_bounds_name_the_parameter(bounds, error, words):
         minimize(distance, {"a": np.zeros(2), "b": (0.0,)}, bounds=bounds)
 
 
+@pytest.mark.slow
 def test_traced_bounds_under_vmap_in_float32(float32):
     def solve(upper):
         return minimize(
@@ -102,6 +103,7 @@ def test_traced_bounds_under_vmap_in_float32(float32):
     assert np.all(result.x["a"][0] == np.float32(0.3)) and result.x["b"][0][0] == np.float32(-0.1)
 
 
+@pytest.mark.slow
 def test_derivatives_with_active_bounds():
     """With x0 held at u, x1 = a + u / 2 and f = (u - 3)^2."""
 

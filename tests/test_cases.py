@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import referee
 from jax.experimental.ode import odeint
 from oracles import ROSENBROCK_START, rosenbrock
 
@@ -187,11 +188,10 @@ def test_relu_network_ends_promptly(x64):
         x0 = rng.normal(size=(3, 4)), rng.normal(size=4)
         with jax.enable_x64(x64):
             result = minimize(loss, x0, data, history=True)
-            grad = jax.flatten_util.ravel_pytree(jax.grad(loss)(result.x, *data))[0]
+            assert referee.refutation(loss, x0, data, result) is None
         assert result.fun < loss(x0, *data) and result.steps < 200
         assert np.all(np.isfinite(result.history.fun[: result.steps + 1]))
-        if np.linalg.norm(grad) > result.certificate.tolerance[0]:
-            assert result.status == Status.PRECISION_LIMIT and result.certificate.order == 0
+        assert result.success or result.status == Status.PRECISION_LIMIT
 
 
 @pytest.mark.slow

@@ -87,6 +87,7 @@ def test_a_bad_file_gets_one_line_that_names_the_cause(write, tmp_path, capsys, 
     assert out == "" and len(err.splitlines()) == 1 and cause in err
 
 
+@pytest.mark.slow
 def test_json_and_plot(write, tmp_path, capsys):
     picture = tmp_path / "loss.png"
     assert main(["logistic", write(CLEAN), "--json", "--plot", str(picture)]) == 0
@@ -161,6 +162,7 @@ def test_a_tpu_is_warned_of_float64(monkeypatch, capsys):
         assert ("emulates" in capsys.readouterr().err) == (precision == "float64")
 
 
+@pytest.mark.slow
 def test_a_solve_compiles_nothing_once_its_clock_has_started(compilations):
     job = prepare(oracles.rosenbrock, np.zeros(3), (), max_steps=100).compile()
     before = len(compilations)
@@ -205,7 +207,7 @@ def test_the_data_come_from_one_source(flags, capsys):
 def test_the_default_run_shows_arc_stop_and_ahom_go_on(capsys):
     assert main([]) == 0
     out, err = capsys.readouterr()
-    assert err.count("Compiling") == 4
+    assert "Compiling" not in err
     lines = [line.split() for line in out.splitlines()]
     rows = [(line[0], float(line[2]), line[6]) for line in lines if "CONVERGED" in line]
     (_, cancer_arc, _), (_, cancer_ahom, _), arc, ahom = rows

@@ -225,6 +225,7 @@ def squares(x, a):
 
 
 @pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=slow)])
+@pytest.mark.slow
 def test_a_derivative(mode, float32):
     def solve(a):
         total = Constraint(lambda x, a: x[0] + x[1] - a[0], a[1], a[1])

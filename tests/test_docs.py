@@ -24,7 +24,13 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.parent != ROOT))
+        for page in filter(blocks, PAGES)
+    ],
+)
 def test_python_blocks_run_in_order(page, float32):
     namespace = {"__name__": __name__}
     for block in blocks(page):

@@ -213,7 +213,8 @@ def test_a_bound_that_another_variable_releases():
 @pytest.mark.parametrize("extra", [0, 600], ids=["dense", "matrix_free"])
 def test_a_hessian_that_is_nan_where_the_gradient_is_not(extra):
     def fun(p, c, y):
-        return fits.hill_squares(p[:4], c, y) + jnp.sum((p[4:] - 1) ** 2)
+        # Added to x, the dose of 0 is no longer seen to be a zero of the data.
+        return fits.hill_squares(p[:4], c + 0 * p[0], y) + jnp.sum((p[4:] - 1) ** 2)
 
     for fit in map(fits.dose_response, range(10)):
         (c, y), x0 = fit.args, np.append(fit.x0, np.zeros(extra))
@@ -221,9 +222,11 @@ def test_a_hessian_that_is_nan_where_the_gradient_is_not(extra):
         expected = least_squares(lambda p, c=c, y=y: fits.hill(c, *p) - y, [5, 95, 3e-7, 1.3])
         assert is_plain_success(result) and not result.certificate.exact
         np.testing.assert_allclose(result.x[:4], expected, rtol=1e-5)
-    assert np.all(np.isfinite(covariance(fit.fun, result.x[:4], fit.args).stderr))
+    assert np.all(np.isfinite(covariance(fun, result.x[:4], fit.args).stderr))
+    assert solve(fit).certificate.exact
 
 
+@pytest.mark.slow
 def test_missing_data_is_found_in_args():
     def fun(p, data):
         return jnp.nansum((p[0] + p[1] * data["t"] - data["y"]) ** 2)

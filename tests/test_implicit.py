@@ -26,6 +26,7 @@ def test_first_and_second_derivatives_in_both_modes(options):
     np.testing.assert_allclose(derivatives(2.0), [[1 / 2] * 2, [-1 / 4] * 2], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_closed_over_values_and_the_value_and_aux():
     def outputs(a):
         result = minimize(lambda x: (fun(x, a), a * x), 0.0, has_aux=True, tol=1e-10)
@@ -37,6 +38,7 @@ def test_closed_over_values_and_the_value_and_aux():
     np.testing.assert_allclose(second, [-1 / 4, -1 / 2, 1 / 2], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_pytree_jacobian_is_the_inverse_hessian(options):
     rng = np.random.default_rng(0)
     hessian, b = oracles.with_spectrum(rng, np.linspace(1, 20, 40)), rng.normal(size=40)
@@ -54,6 +56,7 @@ def test_pytree_jacobian_is_the_inverse_hessian(options):
     assert np.all(by_start == 0)
 
 
+@pytest.mark.slow
 def test_singular_hessians_and_failed_solves_give_nan():
     def solve(a, weights):
         result = minimize(lambda x: jnp.polyval(weights, x) - a * x, 1.0)
@@ -72,6 +75,7 @@ def test_singular_hessians_and_failed_solves_give_nan():
 
 
 @pytest.mark.parametrize("mode", ["reverse", "forward"])
+@pytest.mark.slow
 def test_objectives_that_allow_one_mode_only(mode):
     def decay(k):
         if mode == "reverse":

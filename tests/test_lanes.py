@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from ahom_jax import minimize
-from ahom_jax.driver.running import lanes, sealed
+from ahom_jax.driver.running import lanes
 from ahom_jax.driver.running.job import prepare
+from ahom_jax.jax_compat import sealed
 
 pytestmark = pytest.mark.slow
 

@@ -73,6 +73,7 @@ def test_three_tolerances_apply_to_their_own_measures():
     assert solve((1e-2, 1e-2, 1e-2)).x == 0
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_give_the_plain_results():
     starts = jnp.asarray(np.random.default_rng(0).normal(size=(4, 5)))
     keys = jax.random.split(jax.random.key(0), 4)

@@ -225,3 +225,12 @@ def test_units_and_flat_saddles_through_updates():
         for _ in range(60):
             p, state = step(p, state, units=units)
         assert state.status == Status.CONVERGED and loss(p, units) == pytest.approx(-4 / 27)
+
+
+def test_a_derivative_through_an_update_is_refused_with_the_remedy():
+    def moved(a):
+        optimizer, x = ahom(), jnp.zeros(())
+        return optimizer.update(x, optimizer.init(x), x, value_fn=lambda y: (y - a) ** 2)[0]
+
+    with pytest.raises(TypeError, match=r"ahom_jax\.minimize"):
+        jax.eval_shape(lambda a: jax.jvp(moved, (a,), (a,)), 2.0)

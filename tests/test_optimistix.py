@@ -37,6 +37,7 @@ def test_optimistix_differentiates_the_solution():
     assert jax.jit(jax.grad(argmin))(2.0) == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_wrapper_that_keeps_the_best_point_gets_the_minimum():
     def fun(x, _):
         return jnp.sum((x - 1) ** 2) + x[0] * x[1] / 2, x
@@ -47,6 +48,7 @@ def test_a_wrapper_that_keeps_the_best_point_gets_the_minimum():
     assert cut_short.value.any() and np.array_equal(cut_short.aux, cut_short.value)
 
 
+@pytest.mark.slow
 def test_roots():
     def root(shift):
         return optx.root_find(
@@ -59,6 +61,35 @@ def test_roots():
     assert root(2.0).result != optx.RESULTS.successful  # the residual's minimum is no root
 
 
+@pytest.mark.slow
 def test_fixed_points():
     fixed = optx.fixed_point(lambda y, _: jnp.cos(y), AHOM(), jnp.ones(())).value
     assert fixed == pytest.approx(np.cos(fixed), abs=1e-12)
+
+
+def test_a_derivative_through_the_steps_is_refused_with_the_remedy():
+    def solve(a):
+        adjoint = optx.RecursiveCheckpointAdjoint()
+        return optx.minimise(
+            lambda y, a: (y - a) ** 2, AHOM(), jnp.zeros(()), a, adjoint=adjoint
+        ).value
+
+    with pytest.raises(TypeError, match="ImplicitAdjoint"):
+        jax.eval_shape(jax.grad(solve), 2.0)
+
+
+@pytest.mark.slow
+def test_every_product_is_at_the_highest_precision_on_a_gpu(float32):
+    def solve(matrix):
+        return optx.minimise(
+            lambda y, m: (jnp.sum((m @ y - 1) ** 2), m @ y),
+            AHOM(),
+            jnp.zeros(3),
+            matrix,
+            has_aux=True,
+            throw=False,
+        )
+
+    text = jax.jit(solve).trace(jnp.eye(5, 3)).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and [line for line in products if "HIGHEST" not in line] == []

@@ -19,6 +19,7 @@ def assert_bottom(result, minimum, rel=1e-3):
 
 
 @pytest.mark.parametrize("start", [0, 1, 5])
+@pytest.mark.slow
 def test_hidden_saddle_is_escaped_at_any_scale(options, start):
     options = replace(options, shrink_start=False)
     for seed, a in enumerate(np.geomspace(1e-3, 1e3, 7)):

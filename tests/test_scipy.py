@@ -80,3 +80,11 @@ def test_a_python_branch_on_a_float_in_args():
 def test_unknown_options_warn():
     with pytest.warns(so.OptimizeWarning, match="ftol"):
         solve(options={"ftol": 1e-3})
+
+
+def test_x_is_inside_the_bounds_as_they_were_given(float32):
+    def solve(**settings):
+        return so.minimize(lambda x: -x[0], [0.0], method=scipy_method, **settings)
+
+    assert solve(bounds=[(0, 0.3)], options={"maxiter": np.inf}).x[0] == 0.3
+    assert solve(bounds=[(np.zeros(1), np.array([0.3]))]).x[0] == 0.3

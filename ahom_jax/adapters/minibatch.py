@@ -12,8 +12,8 @@ from jax import Array
 
 from ahom_jax.adapters import protocol
 from ahom_jax.core.control import varying_like
-from ahom_jax.driver.jax_modes import quiet
 from ahom_jax.driver.running.meshes import on_auto_axes
+from ahom_jax.jax_compat.modes import quiet
 from ahom_jax.stochastic.direction import Metric, blank, direction, total
 from ahom_jax.stochastic.length import Pace, adapted
 

@@ -17,10 +17,10 @@ from ahom_jax.adapters import protocol, unread
 from ahom_jax.core.control import select
 from ahom_jax.curvature.interface import Work
 from ahom_jax.driver.inputs.settings import checked_options
-from ahom_jax.driver.jax_modes import quiet
 from ahom_jax.driver.running.meshes import on_auto_axes
 from ahom_jax.driver.running.program import Memory
 from ahom_jax.driver.running.update import Carry, Update, first_carry, update
+from ahom_jax.jax_compat.modes import quiet
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Counts, Status
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from ahom_jax.driver.inputs.settings import checked_options
 from ahom_jax.driver.running.update import Carry, first_carry, update
+from ahom_jax.jax_compat import products
 from ahom_jax.options import Options
 from ahom_jax.result import Status
 
@@ -63,7 +64,11 @@ class AHOM(optx.AbstractMinimiser):
             options=self.options,
             key=self.key,
         )
-        return new.x, new.carry, fn(y, args)[1]
+        return new.x, new.carry, self._aux(fn, y, args)
+
+    def _aux(self, fn: Any, y: Any, args: Any) -> Any:
+        """Optimistix has traced `fn` already, at the default precision."""
+        return products.called_at_precision(lambda: fn(y, args)[1], self.options.precision)
 
     def terminate(
         self, fn: Any, y: Any, args: Any, options: Any, state: Carry, tags: Any
@@ -89,4 +94,4 @@ class AHOM(optx.AbstractMinimiser):
         result: Any,
     ) -> tuple[Any, Any, dict[str, Any]]:
         """`aux` is that of the point before `y`, if the last step moved."""
-        return y, fn(y, args)[1], {"status": state.status, "certificate": state.certificate}
+        return y, self._aux(fn, y, args), {"status": state.status, "certificate": state.certificate}

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from ahom_jax.constraint import Constraint
 from ahom_jax.driver.derivatives.inverse import inverse_hessian
-from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS
+from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS, NEVER
 from ahom_jax.driver.running.job import Job, prepare
 from ahom_jax.driver.running.results import as_trees, with_clues
 from ahom_jax.options import Options
@@ -69,7 +69,7 @@ def scipy_method(
         key=key,
         bounds=box,
         constraints=_constraints(constraints) or None,
-        max_steps=DEFAULT_MAX_STEPS if maxiter is None else maxiter,
+        max_steps=DEFAULT_MAX_STEPS if maxiter is None else NEVER if maxiter == np.inf else maxiter,
         has_aux=has_aux,
     )
 
@@ -77,7 +77,8 @@ def scipy_method(
     for outcome in (outcomes := job.outcomes(stepwise=bool(callback))):
         if callback and outcome.result.steps > reported:
             reported = int(outcome.result.steps)
-            stopped = _call_back(callback, OptimizeResult(_fields(as_trees(job, outcome.result))))
+            progress = OptimizeResult(_fields(as_trees(job, outcome.result), box))
+            stopped = _call_back(callback, progress)
             if stopped:
                 break
     if outcome.result.status == Status.RUNNING and job.solver.layout.narrow:
@@ -86,7 +87,7 @@ def scipy_method(
     if disp:
         print(result)
     return OptimizeResult(
-        _fields(result),
+        _fields(result, box),
         success=bool(result.success) and not stopped,
         status=_STOPPED_BY_CALLBACK if stopped else Status(int(result.status)),
         message="`callback` raised `StopIteration`." if stopped else result.message,
@@ -155,7 +156,9 @@ def _box(bounds: Any, size: int) -> tuple[Any, Any] | None:
         raise ValueError(
             f"bounds must be a Bounds, or a (low, high) pair for each of {size} variables."
         )
-    return [low for low, _ in pairs], [high for _, high in pairs]
+    lower = [-np.inf if low is None else np.asarray(low, float).item() for low, _ in pairs]
+    upper = [np.inf if high is None else np.asarray(high, float).item() for _, high in pairs]
+    return np.array(lower), np.array(upper)
 
 
 def _inverse_hessian(job: Job, result: Result) -> dict[str, Any]:
@@ -166,10 +169,11 @@ def _inverse_hessian(job: Job, result: Result) -> dict[str, Any]:
     }
 
 
-def _fields(result: Result) -> dict[str, Any]:
+def _fields(result: Result, box: Any) -> dict[str, Any]:
+    """A bound such as 0.3 was rounded to x's dtype, and SciPy's callers compare with their own."""
     counts = result.counts
     return dict(
-        x=np.array(result.x),
+        x=np.clip(np.array(result.x), *box) if box else np.array(result.x),
         fun=float(result.fun),
         jac=np.array(result.grad),
         nit=int(result.steps),

@@ -80,6 +80,7 @@ class Vector:
         """The largest entry in size."""
         return reduce(jnp.maximum, (jnp.max(jnp.abs(b), initial=0) for b in self.blocks))
 
+    @jax.jit
     def differs(self, other: "Vector") -> Array:
         return self.map(operator.ne, other).any()
 
@@ -95,6 +96,7 @@ class Vector:
     def norm(self) -> Array:
         return jnp.sqrt(self.dot(self))
 
+    @jax.jit
     def safe_norm(self) -> Array:
         """The norm of a vector in the user's units, whose squares may leave the dtype's range."""
         size = self.largest()

@@ -73,6 +73,7 @@ class Broyden:
         return Vector((-self.pair[1],))
 
     @property
+    @jax.jit
     def slope(self) -> Array:
         return jnp.sum(self.pair[0] ** 2)
 
@@ -83,8 +84,8 @@ class Broyden:
     def primed(self, start: Primer) -> "Broyden":
         spectrum, unit = start.spectrum, start.free.blocks[0]
         if self.seeded:
-            # Where a flat direction has no slope, x should not drift, so it is made stiff.
-            flat = jnp.where(start.slopes == 0, spectrum.sizes[-1], spectrum.noise / _BELOW_NOISE)
+            # Where a flat direction has no slope, x should not drift, so it is left out.
+            flat = jnp.where(start.slopes == 0, jnp.inf, spectrum.noise / _BELOW_NOISE)
             sizes = jnp.where(spectrum.flat, flat, spectrum.sizes) + start.shift
             factor = spectrum.vectors.blocks[0] * jax.lax.rsqrt(sizes)[:, None] * unit[None, :]
         else:

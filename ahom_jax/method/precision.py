@@ -19,6 +19,8 @@ ULPS = 4
 """The rounding error of a short calculation, in units of eps."""
 SPREAD = 16
 """A change within this factor of a few samples of the error cannot be told from it."""
+DWARFS = 1000
+"""The ratio at which one change in f is nothing beside another."""
 BARELY = 0.75
 """The power of eps below which a change in f is real, but too small to be worth much."""
 _FLOAT32_EPS = float(jnp.finfo(jnp.float32).eps)
@@ -32,6 +34,8 @@ _BEYOND_SLOPES = 4
 """A smooth f cannot change by this many times what the slopes at both ends of a move allow."""
 _MOSTLY_CONSTANT = 10
 """Where sqrt(f) is this many times the length of x, f is mostly a constant."""
+_DRIFT = 1 / 32
+"""The errors of many rows mostly cancel, and leave about this share of the least slope."""
 _UNKEPT_PROMISE = 1000
 """A fall this many times smaller than the model's promise shows that the model is wrong."""
 
@@ -42,16 +46,19 @@ class Tangents(NamedTuple):
     near: Array
     far: Array
 
-    @classmethod
-    def between(cls, here: Point, there: Point) -> "Tangents":
+    @staticmethod
+    @jax.jit
+    def between(here: Point, there: Point) -> "Tangents":
         back = here.x - there.x
-        return cls(here.grad.dot(back), there.grad.dot(back))
+        return Tangents(here.grad.dot(back), there.grad.dot(back))
 
     @property
+    @jax.jit
     def trapezoid(self) -> Array:
         return (self.near + self.far) / 2
 
     @property
+    @jax.jit
     def span(self) -> Array:
         """About the most that f can change."""
         return abs(self.near) + abs(self.far)
@@ -68,6 +75,11 @@ def _rounding(value: Array, eps: float) -> Array:
     return ULPS * eps * abs(value) + underflow
 
 
+def near_underflow(dtype: Any) -> float:
+    """Below this, a product with a few large factors may rest on a number that was flushed to 0."""
+    return float(jnp.finfo(dtype).tiny) ** BARELY
+
+
 def storage_eps(problem: Problem) -> Array | float:
     """The relative error that is excused in a stored x. Half precision is excused no more than
     float32, or training in it would stop with gains still to be had."""
@@ -82,18 +94,54 @@ def storage_error(problem: Problem, point: Point, spectrum: Spectrum) -> Array |
     return jnp.where(spectrum.is_strongly_concave, 0, most)
 
 
+def given_rounding(problem: Problem, value: Array) -> Array:
+    """That of a value in the user's own arithmetic."""
+    return _rounding(value, eps=problem.given_eps)
+
+
+def own_error(problem: Problem, own: Array, *, value: Array, start: Array) -> Array:
+    """`own` less `value`, or 0 if they agree to half the user's digits. A sum of squares that has
+    fallen to nothing keeps no digit, so they may also differ by the rounding of its `start`."""
+    allowed = problem.given_eps**0.5 * abs(value) + given_rounding(problem, start)
+    return jnp.where(abs(own - value) <= allowed, 0, own - value)
+
+
 def credible(problem: Problem, error: Array, value: Array, margin: Array | None = None) -> Array:
     """A measured `error`, up to half the digits of f. More may be a kink, which is no excuse."""
     most = problem.eps**0.5 * abs(value)
     return jnp.minimum(error, most if margin is None else most + margin)
 
 
-def cancellation(problem: Problem, value: Array, length: Array | float) -> Array:
-    """The error of a sum of squares whose residuals are differences of terms of this length.
+@jax.jit
+def remembered(error: Array, fall: Array) -> Array:
+    """An error is forgotten only after a fall that dwarfs it. Far out on a tail f falls by little
+    more, and a ray that knew of no noise would follow it to where f has no digit left."""
+    return jnp.where(fall > DWARFS * error, 0, error)
 
-    It grows with the length, so it is also the least slope that is real.
-    """
+
+def cancellation(problem: Problem, value: Array, length: Array | float) -> Array:
+    """The error of a sum of squares whose residuals are differences of terms of this length."""
     return ULPS * problem.eps * jnp.sqrt(abs(value)) * length
+
+
+def least_slope(problem: Problem, value: Array) -> Array:
+    """That error grows with the length, so along a flat mode no gentler slope is real. It is taken
+    in the user's arithmetic, since to follow less would be to fit the rounding of the data."""
+    return ULPS * problem.given_eps * jnp.sqrt(abs(value))
+
+
+def is_drift(
+    problem: Problem, value: Array, *, slope: Array, length: Array, is_wary: Array
+) -> Array:
+    """Whether a move is long for its gain, on a slope that the rounding of the data explains.
+
+    An ill-conditioned problem makes fairly long ones too. So it takes a very long one to show a
+    redundancy, and only from then on is descent wary of the others.
+    """
+    softest = jnp.where(is_wary, problem.given_eps**0.5, problem.given_eps**1.25)
+    return (slope < softest * length) & (
+        slope <= least_slope(problem, value) * jnp.where(is_wary, 1, _DRIFT)
+    )
 
 
 def negligible_gain(problem: Problem, value: Array, *, size: Array, power: float) -> Array:
@@ -136,7 +184,12 @@ def is_unsupported(
 
 def is_noisy(problem: Problem, error: Array, value: Array) -> Array:
     """Whether f has shown an error far above that of rounding its value."""
-    return error > _NOISY * rounding(problem, value)
+    return _is_noisy(error, value, eps=problem.eps)
+
+
+@partial(jax.jit, static_argnames="eps")
+def _is_noisy(error: Array, value: Array, eps: float) -> Array:
+    return error > _NOISY * _rounding(value, eps=eps)
 
 
 def is_stagnant(
@@ -161,8 +214,15 @@ def is_unbounded(problem: Problem, start: Start, point: Point) -> Array:
 
     In units that put the start out there already, f must also have doubled.
     """
-    value = point.value
     farthest = 1e20 if problem.result_dtype == jnp.float64 else 1e12
+    return _is_unbounded(start, point, lowest_value(problem), farthest, problem.options.unit_free)
+
+
+@partial(jax.jit, static_argnames=("lowest", "farthest", "unit_free"))
+def _is_unbounded(
+    start: Start, point: Point, lowest: float, farthest: float, unit_free: bool
+) -> Array:
+    value = point.value
     is_far_out = (point.x.largest() > farthest) & (value < -(farthest**0.5))
-    has_plunged = (value < 2 * start.value) | ~start.is_x0 | (not problem.options.unit_free)
-    return jnp.isfinite(value) & ((value < lowest_value(problem)) | is_far_out) & has_plunged
+    has_plunged = (value < 2 * start.value) | ~start.is_x0 | (not unit_free)
+    return jnp.isfinite(value) & ((value < lowest) | is_far_out) & has_plunged

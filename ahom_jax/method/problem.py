@@ -99,6 +99,7 @@ class Problem:
             measurable is left to gain.
         exact: Whether the measures of a certificate come from the whole, exact Hessian.
         eps: Relative rounding error of the objective's arithmetic.
+        given_eps: That of the user's own arithmetic, and so of the data. It may be larger.
         result_dtype: That in which the user gets f.
         storage: How the user stores x, if that is less precisely than the solver works.
         is_stored: Whether every point is rounded to that. It is traced if only the last ones are.
@@ -116,6 +117,7 @@ class Problem:
     default_tol: bool
     exact: bool
     eps: float
+    given_eps: float
     result_dtype: Any
     storage: Storage | None = None
     is_stored: Any = False
@@ -146,6 +148,11 @@ class Problem:
     def is_single(self) -> bool:
         """Whether f has no more than float32's digits."""
         return self.eps >= float(jnp.finfo(jnp.float32).eps)
+
+    @property
+    def is_widened(self) -> bool:
+        """Whether it is solved with more digits than its data have."""
+        return self.given_eps > self.eps
 
     @property
     def has_kicks(self) -> bool:

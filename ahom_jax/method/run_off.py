@@ -4,10 +4,16 @@ A valley to infinity is typically x(s) = u / s + v + w s as s goes to 0: some va
 others may vanish in step with them. It goes on at negative s, on the other side of infinity.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
+from ahom_jax.method import precision
 from ahom_jax.method.descent.iterate import Iterate
 from ahom_jax.method.problem import Problem, Start
 from ahom_jax.method.record import Record
@@ -24,19 +30,57 @@ _AFTER_A_LEAP = 3
 """The steps that settle on the floor of the valley again."""
 
 
+@jax.jit
 def growth(start: Start, move: Vector) -> Vector:
     """Each entry, in multiples of its variable's size at the start."""
     return abs(move) / start.sizes(start.x)
 
 
+@jax.jit
+def _has_grown_far(start: Start, x: Vector) -> Array:
+    return growth(start, x).largest() > FAR
+
+
 def has_gone_far(problem: Problem, start: Start, x: Vector, record: Record) -> Array:
     """In size or in steps. Large problems take many steps anyway, so there only size counts."""
     has_crawled = problem.curvature.complete and record.steps > _LONG_CRAWL
-    return (growth(start, x).largest() > FAR) | has_crawled
+    return _has_grown_far(start, x) | has_crawled
 
 
 def has_vanished(start: Start, x: Vector) -> Array:
     return growth(start, x).map(lambda share: (share > 0) & (share < _VANISHED)).any()
+
+
+def tail_level(problem: Problem, error: Array) -> Array:
+    """exp(-x) sinks to eps at x = -log(eps), where x^2 f'' is log(eps)^2 times the error.
+
+    If f itself tends to 0, as with separated classes, it sinks on until it underflows.
+    """
+    return _tail_level(error, eps=problem.eps)
+
+
+@partial(jax.jit, static_argnames="eps")
+def _tail_level(error: Array, eps: float) -> Array:
+    return jnp.maximum((2 * np.log(eps)) ** 2 * error, precision.near_underflow(error.dtype))
+
+
+@jax.jit
+def on_a_tail(start: Start, x: Vector, stiffness: Vector, level: Array) -> Vector:
+    """The variables that have grown, and are on a tail each on its own. The metric gives such a
+    variable an eigenvalue like any other's, so the modes mix it with the rest."""
+
+    def is_on_one(x: Array, stiffness: Array, size: Array) -> Array:
+        return (abs(x) > size) & ((x * stiffness) ** 2 <= level)
+
+    return x.map(is_on_one, stiffness, start.sizes(start.x))
+
+
+@jax.jit
+def plunging(start: Start, point: Point) -> Vector:
+    """The variables that have grown far, and whose slope accounts for most of a negative f. The
+    logarithm of a collapsing variance does, until it meets the wall where its exponential is 0."""
+    is_steep = (point.grad * point.x).map(lambda rise: (2 * rise < point.value) & (point.value < 0))
+    return growth(start, point.x).map(lambda times, steep: (times > FAR) & steep, is_steep)
 
 
 def next_look(steps: Array, *, has_leapt: Array) -> Array:
@@ -49,7 +93,7 @@ def is_due_a_look(problem: Problem, start: Start, iterate: Iterate, record: Reco
     if not follows_valleys(problem):
         return jnp.bool_(False)
     is_due = (record.steps >= iterate.look_at) & record.has_steps_left(problem)
-    return is_due & (growth(start, iterate.point.x).largest() > FAR)
+    return is_due & _has_grown_far(start, iterate.point.x)
 
 
 def follows_valleys(problem: Problem) -> bool:

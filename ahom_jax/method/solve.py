@@ -148,7 +148,10 @@ def _descend_from_the_candidate(
     iterate = select(search.is_first, callers, Iterate.at(problem, point))
     has_leapt = (search.last_ray == schedule.LEAP) & ~search.is_going_on
     look_at = run_off.next_look(search.best.record.steps, has_leapt=has_leapt)
-    iterate = iterate._replace(look_at=jnp.where(is_resumed, iterate.look_at, look_at))
+    iterate = iterate._replace(
+        look_at=jnp.where(is_resumed, iterate.look_at, look_at),
+        has_drifted=search.best.iterate.has_drifted,
+    )
 
     has_escaped = search.candidate.is_lower & (point.value < search.best.iterate.point.value)
     takes_over = has_escaped | search.is_going_on
@@ -166,7 +169,8 @@ def _descend_from_the_candidate(
     )
     unbegun = Descent(
         iterate,
-        Model.blank(problem, point.x),
+        # The budget may end before there is a new model, and the verdict still looks for tails.
+        Model.blank(problem, point.x)._replace(stiffness=search.best.model.stiffness),
         record,
         ended=jnp.bool_(False),
         leads=search.is_first | takes_over,
@@ -204,6 +208,8 @@ def _keep_the_lower_point(problem: Problem, search: _Search, attempt: _Attempt) 
     point = best.iterate.point
     least_error = precision.rounding(problem, point.value)
     least_error += precision.storage_error(problem, point, best.model.spectrum)
+    fall = search.best.iterate.point.value - point.value
+    least_error = jnp.maximum(least_error, precision.remembered(search.findings.error, fall))
     afresh = Findings.none(first_ray, error=jnp.maximum(best.iterate.error, least_error))
     after_a_tie = schedule.after_a_tie(attempt.ray)
     next_ray = jnp.where(attempt.is_tied, after_a_tie, search.findings.next_ray)

@@ -25,7 +25,7 @@ import common
 import jax
 import jax.numpy as jnp
 import numpy as np
-from problems import clusters, constrained, cutest, libsvm, nist, programmes
+from problems import clusters, constrained, cutest, families, libsvm, nist, programmes
 from problems.flat_saddles import SADDLES, reached_bottom
 
 import ahom_jax
@@ -198,6 +198,14 @@ def programme_runs(name: str, draws: int, dtype: Any, arithmetic: str) -> Iterat
         yield run(row, name, right, result._replace(success=result.success | has_no_answer))
 
 
+def refereed(name: str, draws: int) -> Iterator[Run]:
+    """With x64 off. A failure that says so is not right, but nor is it false."""
+    for seed in range(20 * draws):
+        with jax.enable_x64(False):
+            result, fault = families.attempt(name, seed, chosen())
+        yield run(name, str(seed), fault is None and result.success, result)
+
+
 def runaways(draws: int, dtype: Any) -> Iterator[Run]:
     def squares(w: Any, design: Any, y: Any) -> Any:
         return jnp.sum((design @ w - y) ** 2)
@@ -250,6 +258,7 @@ def tasks(part: str, settings: Any) -> list[Callable[[], Iterator[Run]]]:
     return {
         "saddles": [partial(saddles, draws, dtype) for dtype in dtypes],
         "flat": [partial(flat, name) for name in SADDLES if "digits" not in name],
+        "referee": [partial(refereed, name, draws) for name in families.FAMILIES],
         "sets": [partial(sets, data, name) for name in common.available(data, libsvm.PAPER)],
         "runaways": [partial(runaways, draws, dtype) for dtype in dtypes],
     }.get(part, [])
@@ -280,7 +289,7 @@ def summary(runs: list[Run]) -> dict[str, Any]:
 
 def main() -> None:
     parts = ["nist", "saddles", "flat", "sets", "runaways", "cutest", "cutest-bounded"]
-    parts += ["cutest-constrained", "programmes", "cases"]
+    parts += ["cutest-constrained", "programmes", "referee", "cases"]
     parser = common.parser(__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--draws", type=int, default=10, help="of units, and of other seeds")

@@ -12,9 +12,9 @@ from ahom_jax.core.control import varying_like
 from ahom_jax.core.objective import Objective, Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.driver.inputs.bounds import Bounds
-from ahom_jax.driver.jax_modes import matmul_precision, quiet
 from ahom_jax.driver.running.job import Job
 from ahom_jax.driver.running.program import Outcome, Solver
+from ahom_jax.jax_compat.modes import matmul_precision, quiet
 from ahom_jax.result import Result
 
 

@@ -16,10 +16,10 @@ from ahom_jax.core.objective import Objective, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature, Spectrum
 from ahom_jax.driver.inputs.settings import NEVER
-from ahom_jax.driver.jax_modes import building
 from ahom_jax.driver.running.constrained import ConstrainedSolver
 from ahom_jax.driver.running.job import Job
 from ahom_jax.driver.running.program import Inputs, Solver
+from ahom_jax.jax_compat.modes import building
 
 _FITTED_SHARE = 1e-6
 """Within this share of its scale a row is on its limit. Other solvers leave about that much."""

@@ -15,10 +15,10 @@ from ahom_jax.constraints.merit import Constrained
 from ahom_jax.core.control import varying_like
 from ahom_jax.core.vector import Vector
 from ahom_jax.driver.derivatives.implicit import nan_unless, on_bounds, push
-from ahom_jax.driver.jax_modes import matmul_precision, quiet
 from ahom_jax.driver.running.constrained import ConstrainedSolver
 from ahom_jax.driver.running.job import Job
 from ahom_jax.driver.running.program import Inputs, Outcome
+from ahom_jax.jax_compat.modes import matmul_precision, quiet
 
 
 def differentiable(job: Job, outcome: Outcome) -> Any:

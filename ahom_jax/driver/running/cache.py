@@ -2,10 +2,10 @@
 
 from functools import lru_cache
 
-from ahom_jax.driver.jax_modes import default_platform, settings
 from ahom_jax.driver.running.constrained import ConstrainedSolver
 from ahom_jax.driver.running.program import Solver, Spec
 from ahom_jax.driver.tracing.function import Function
+from ahom_jax.jax_compat.modes import default_platform, settings
 
 _KEPT = 16
 """Each can hold 2,000 memory maps, and Linux allows a process 65,530."""
@@ -18,4 +18,4 @@ def solver_for(function: Function, spec: Spec) -> Solver:
 @lru_cache(_KEPT)
 def _cached(function: Function, spec: Spec, _: str) -> Solver:
     kind = ConstrainedSolver if function.row_count else Solver
-    return kind(function, spec, default_platform(), family={})
+    return kind(function.guarded(spec.options.precision), spec, default_platform(), family={})

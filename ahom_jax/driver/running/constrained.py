@@ -124,7 +124,11 @@ class ConstrainedSolver(Solver):
             multipliers=self.function.split_rows(answer.multipliers),
             violation=jnp.max(abs(violations)),
         )
-        clues = self.clues(run_off=state.run_off, hidden=answer.hidden)._replace(
+        first = constrained.at(constrained.x0)[0] if self.is_widened else value
+        own_error = self.own_error(problem, plain, constrained.operands, start=first)
+        clues = self.clues(
+            run_off=state.run_off, hidden=answer.hidden, own_error=own_error
+        )._replace(
             violated=self.function.split_rows(violations / state.penalty.scales),
             is_dependent=~answer.is_independent,
         )

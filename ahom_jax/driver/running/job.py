@@ -19,18 +19,18 @@ from ahom_jax.driver.inputs.bounds import expand_bounds
 from ahom_jax.driver.inputs.layout import Tree
 from ahom_jax.driver.inputs.rows import Rows, listed
 from ahom_jax.driver.inputs.settings import NEVER
-from ahom_jax.driver.jax_modes import (
+from ahom_jax.driver.running import strategy
+from ahom_jax.driver.running.cache import solver_for
+from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver, Spec
+from ahom_jax.driver.tracing.operands import trace_with_operands
+from ahom_jax.jax_compat.interpreter.program import as_jax_arrays
+from ahom_jax.jax_compat.modes import (
     committed_device,
     default_device,
     is_on_one_device,
     quiet,
     transformed,
 )
-from ahom_jax.driver.running import strategy
-from ahom_jax.driver.running.cache import solver_for
-from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver, Spec
-from ahom_jax.driver.tracing.operands import trace_with_operands
-from ahom_jax.jax_compat.interpreter.program import as_jax_arrays
 from ahom_jax.method.problem import Limits
 from ahom_jax.options import Options
 from ahom_jax.result import Status

@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ahom_jax.driver.running.sealed import together
 from ahom_jax.driver.tracing.function import Function
+from ahom_jax.jax_compat import jaxprs
+from ahom_jax.jax_compat.sealed import together
 
 _GROUP_WORK = 50_000
 """Operations for one value in each lane of a group: enough to hide the cost of starting kernels."""
@@ -27,15 +28,15 @@ def in_groups(
 ) -> Callable[..., Any]:
     """`solve`, over the first axis of the inputs that are batched. Effects must not be repeated."""
     at_once = together(platform, solve, is_batched)
-    if platform != "cpu" or jax.device_count() > 1 or function.jaxpr.effects:
+    if platform != "cpu" or jax.device_count() > 1 or jaxprs.has_effects(function.jaxpr):
         return at_once
     work = function.work + function.layout.size**2 + _OWN_WORK
     most = max(_GROUP_WORK // work, _FEWEST)
 
     def grouped(*inputs: Any) -> Any:
         pairs = list(zip(inputs, is_batched, strict=True))
-        lanes = next(len(leaf) for leaf, flag in pairs if flag)
-        count = lanes // most
+        lanes = next(leaf.shape[0] for leaf, flag in pairs if flag)
+        count = 0 if jax.export.is_symbolic_dim(lanes) else lanes // most
         if count < 2:
             return at_once(*inputs)
         width = math.ceil(lanes / count)

@@ -12,7 +12,7 @@ import jax
 from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from ahom_jax.driver.jax_modes import transformed
+from ahom_jax.jax_compat.modes import transformed
 
 T = TypeVar("T")
 

@@ -16,13 +16,15 @@ from ahom_jax.core.objective import Derivatives, Objective, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature, Work
 from ahom_jax.driver.inputs.bounds import Bounds
-from ahom_jax.driver.jax_modes import building
-from ahom_jax.driver.running import lanes, sealed, strategy
+from ahom_jax.driver.running import lanes, strategy
 from ahom_jax.driver.running.progress import Bar
 from ahom_jax.driver.tracing import arithmetic, autodiff
 from ahom_jax.driver.tracing.function import Function
-from ahom_jax.driver.tracing.widening import cast, widen
+from ahom_jax.jax_compat import primitives, sealed
 from ahom_jax.jax_compat.interpreter.program import Program
+from ahom_jax.jax_compat.modes import building
+from ahom_jax.jax_compat.widening import cast, widen
+from ahom_jax.method import precision
 from ahom_jax.method.descent.iterate import Iterate
 from ahom_jax.method.problem import Limits, Problem, Start, Storage
 from ahom_jax.method.record import Record, Rows
@@ -115,11 +117,14 @@ class Solver:
 
     def __init__(self, given: Function, spec: Spec, platform: str, family: dict[str, Any]) -> None:
         self.given, self.spec, self.platform, self._family = given, spec, platform, family
-        self.is_sealed = sealed.can_seal(given.jaxpr)
+        self.is_sealed = primitives.has_only_host_effects(given.jaxpr)
         wanted = spec.options.arithmetic if self.is_sealed else "given"
-        function = arithmetic.chosen(given, wanted, platform, any_size=spec.widens_any_size)
+        choice = given, wanted, platform
+        function = arithmetic.chosen(*choice, any_size=spec.widens_any_size)
         self.function = function.for_platform(platform)
         self.layout, self.is_widened = function.layout, function is not given
+        self.may_widen = arithmetic.may_widen(*choice, any_size=spec.widens_any_size)
+        self.may_widen &= self.is_sealed
         self.x64 = self.is_widened or jax.enable_x64.value
         self.complete = strategy.is_complete(self.layout, spec.options, platform)
         self.flat = self.complete or jax.device_count() == 1
@@ -203,7 +208,11 @@ class Solver:
 
     def curvature(self, objective: Objective) -> Curvature:
         return strategy.curvature(
-            self.function, self.spec.options, self.platform, exact=objective.exact
+            self.function,
+            self.spec.options,
+            self.platform,
+            exact=objective.exact,
+            given_eps=self.given.eps,
         )
 
     def pack(self, parts: list[Any]) -> Vector:
@@ -224,6 +233,7 @@ class Solver:
             default_tol=spec.default_tol,
             exact=objective.exact and strategy.is_dense(layout, spec.options, self.platform),
             eps=eps,
+            given_eps=self.given.eps,
             result_dtype=self.given.layout.dtype,
             storage=self._storage() if layout.narrow else None,
             is_stored=spec.stored,
@@ -316,12 +326,31 @@ class Solver:
             history=History(*record.history.table.T) if record.history else None,
         )
         aux = self.aux_if(is_valid, parts, problem.objective.operands)
-        clues = self.clues(run_off=verdict.run_off, hidden=verdict.hidden)
+        own_error = self.own_error(problem, point, problem.objective.operands, state.start.value)
+        clues = self.clues(run_off=verdict.run_off, hidden=verdict.hidden, own_error=own_error)
         return self.narrow(result.with_clues(clues))._replace(aux=aux)
 
-    def clues(self, *, run_off: Vector, hidden: Vector) -> Clues:
+    def clues(self, *, run_off: Vector, hidden: Vector, own_error: Array | None) -> Clues:
         is_float32, unpack = self.given.eps >= jnp.finfo(jnp.float32).eps, self.layout.unpack
-        return Clues(unpack(run_off), unpack(hidden) if is_float32 else None)
+        return Clues(
+            run_off=unpack(run_off),
+            hidden=unpack(hidden) if is_float32 else None,
+            own_error=own_error,
+            may_widen=jnp.bool_(self.may_widen),
+            has_tol=jnp.bool_(not self.spec.default_tol),
+        )
+
+    def own_error(self, problem: Problem, end: Point, operands: list[Any], start: Array) -> Any:
+        """The user's own f at x less ours, where that is more than rounding explains."""
+        if not self.given.has_narrow_floats:
+            return None
+        if not self.is_widened:
+            return jnp.zeros((), self.given.layout.dtype)
+        inputs = self.layout.unpack(end.x), operands
+        own = when(end.finite, lambda _: self.given.value_at_wide(*inputs), end.value)
+        error = precision.own_error(problem, own, value=end.value, start=start)
+        most = jnp.finfo(self.given.layout.dtype).max  # a NaN would trip `debug_nans`
+        return jnp.nan_to_num(error.astype(most.dtype), nan=most)
 
     def aux_if(self, wanted: Array, parts: list[Array], operands: list[Any]) -> list[Any]:
         """The loop has no use for the auxiliary output, so it is computed once, at the end."""

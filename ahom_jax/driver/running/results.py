@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ahom_jax.driver.inputs.missing import find_missing
-from ahom_jax.driver.jax_modes import quiet, transformed
 from ahom_jax.driver.running.job import Job
-from ahom_jax.result import Clues, ConstrainedResult, Result, Status
+from ahom_jax.jax_compat.modes import quiet, transformed
+from ahom_jax.result import ConstrainedResult, Result, Status
 
 
 def with_clues(job: Job, result: Any) -> Any:
@@ -20,7 +20,7 @@ def with_clues(job: Job, result: Any) -> Any:
         is_nonfinite = xp.asarray(result.status) == Status.NONFINITE.value
         name, row = find_missing(job.data, wanted=is_nonfinite & has_not_begun)
     run_off, hidden = (way and job.tree.join_tangent(way, job.fixed) for way in result.clues[:2])
-    clues = Clues(run_off, hidden, array=name, row=row, is_dependent=result.clues.is_dependent)
+    clues = result.clues._replace(run_off=run_off, hidden=hidden, array=name, row=row)
     if job.rows is None:
         return as_trees(job, result).with_clues(clues)
     if job.inputs.row_limits is None:  # there are constraints, but they have no entries

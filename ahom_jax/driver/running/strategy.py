@@ -5,7 +5,7 @@ import jax
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.broyden import Broyden
 from ahom_jax.curvature.dense import Dense
-from ahom_jax.curvature.interface import Curvature, Secant
+from ahom_jax.curvature.interface import SUM_ULPS, Curvature, Secant
 from ahom_jax.curvature.krylov import Krylov
 from ahom_jax.curvature.lbfgs import Lbfgs
 from ahom_jax.curvature.memoryless import Memoryless
@@ -28,6 +28,8 @@ _BATCH_NUMBERS = 2_000_000
 batch reads all the data, so on large data it makes twice as many as that holds."""
 _FEWEST_ROWS, _MOST_ROWS = 4, 128
 """In such a batch. Fewer would waste the pass over the data, and more gain nothing."""
+_DATA_ULPS = 2
+"""The error of a column that a few operations have made from others."""
 _GRADIENT_COST = 4
 """In evaluations of f."""
 _FEWEST_PAIRS, _MOST_PAIRS = 8, 40
@@ -56,9 +58,16 @@ def is_complete(layout: Layout, options: Options, platform: str) -> bool:
     return is_dense(layout, options, platform) or layout.size <= options.krylov_size
 
 
-def curvature(function: Function, options: Options, platform: str, *, exact: bool) -> Curvature:
-    """Differences of gradients keep at best two thirds of the digits, and cannot be batched."""
+def curvature(
+    function: Function, options: Options, platform: str, *, exact: bool, given_eps: float
+) -> Curvature:
+    """Differences of gradients keep at best two thirds of the digits, and cannot be batched.
+
+    Rounding the data gives a redundant column a singular value of about `given_eps`, so no wider
+    arithmetic can tell a curvature of its square from zero.
+    """
     layout, eps = function.layout, function.eps if exact else function.eps ** (2 / 3)
+    eps = max(eps, (_DATA_ULPS * given_eps) ** 2 / SUM_ULPS)
     if is_complete(layout, options, platform):
         return Dense(
             layout.size,
@@ -77,7 +86,7 @@ def curvature(function: Function, options: Options, platform: str, *, exact: boo
 
 
 def _rows_at_once(function: Function) -> int:
-    numbers = max(_BATCH_NUMBERS, 2 * jaxprs.numbers_in(function.jaxpr.invars))
+    numbers = max(_BATCH_NUMBERS, 2 * jaxprs.numbers_read(function.jaxpr))
     rows = numbers // max(jaxprs.work(function.jaxpr, sums=False), 1)
     return min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
 

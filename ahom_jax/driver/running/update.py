@@ -9,10 +9,10 @@ from jax import Array
 
 from ahom_jax.core.control import select
 from ahom_jax.driver.inputs.layout import Tree, widest
-from ahom_jax.driver.jax_modes import quiet, transformed
 from ahom_jax.driver.running.job import Job, prepare
 from ahom_jax.driver.running.program import Memory, Outcome, Solver
 from ahom_jax.driver.running.results import as_trees, placeholders
+from ahom_jax.jax_compat.modes import quiet, transformed
 from ahom_jax.method.verdict.certificate import unexamined
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Status
@@ -76,8 +76,26 @@ def update(
         outcome = job.run()
         carry, value = _carried(outcome, inputs.parts, memory)
         start = _start(job) if with_start and not transformed(job.inputs) else None
+        if transformed(job.inputs):
+            parts = _without_a_derivative(
+                outcome.result.x, (inputs.parts, inputs.operands, inputs.bounds)
+            )
+            outcome = outcome._replace(result=outcome.result._replace(x=parts))
     result = as_trees(job, outcome.result)
     return Update(result.x, value, result.grad, carry=placeholders(carry), start=start)
+
+
+@jax.custom_jvp
+def _without_a_derivative(parts: list[Array], inputs: Any) -> list[Array]:
+    return parts
+
+
+@_without_a_derivative.defjvp
+def _refuse(*_: Any) -> Any:
+    raise TypeError(
+        "The steps of AHOM have no derivative. Differentiate the solution instead: call "
+        "ahom_jax.minimize, or in Optimistix keep the default adjoint, ImplicitAdjoint()."
+    )
 
 
 def _start(job: Job) -> tuple[Array, Any]:

@@ -9,7 +9,7 @@ import jax
 
 from ahom_jax.core.objective import REFUSALS, Autodiff, Derivatives, Objective
 from ahom_jax.core.vector import Vector
-from ahom_jax.jax_compat import jaxprs
+from ahom_jax.jax_compat import primitives
 
 _CANDIDATES = (
     Autodiff("mixed"),
@@ -18,15 +18,13 @@ _CANDIDATES = (
     Autodiff("reverse", second=False),
     Autodiff("forward", second=False),
 )
-_SUSPECTS = "while", "custom_vjp", "callback", "ffi", "pallas", "unvmap", "nondiff"
 
 
 def choose(
     jaxpr: Any, evaluate: Callable[[Vector, Any], Any], x: Any, operands: Any
 ) -> Derivatives:
     """The derivatives of the first candidate under which a Hessian product can be traced."""
-    names = {eqn.primitive.name for eqn in jaxprs.equations(jaxpr)}
-    wary = any(suspect in name for name in names for suspect in _SUSPECTS)
+    wary = primitives.may_fail_late(jaxpr)
 
     def attempt(derivatives: Derivatives, x: Vector, operands: Any) -> None:
         objective = Objective(derivatives, operands)

@@ -1,8 +1,7 @@
 """Trace the user's function, check it, and turn all the data that it uses into operands."""
 
-import contextlib
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,14 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ahom_jax.core.objective import REFUSALS
 from ahom_jax.driver.inputs.layout import Layout, Tree, widest
-from ahom_jax.driver.tracing import unfused
-from ahom_jax.jax_compat import jaxprs
+from ahom_jax.jax_compat import (
+    callbacks,
+    constants,
+    identity,
+    jaxprs,
+    powers,
+    primitives,
+    products,
+    unfused,
+    widening,
+)
 
 _UNTRACEABLE = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 _STEP_WORK = 100
 """What a secant step adds to the work of f, for each variable."""
+_X = object()
+"""Stands for a part of x among the inputs."""
 
 
 class Untraceable(TypeError):
@@ -33,10 +42,11 @@ class Function:
     Attributes:
         layout: The parts' layout.
         eps: The relative rounding error of its arithmetic.
-        jaxpr: Takes the closed-over arrays, the lifted numbers, the parts and the other operands.
+        jaxpr: Takes what was computed from the data, the closed-over arrays, the lifted numbers,
+            the parts and the other operands.
         numbers: For each lifted number, its operand and its index there.
         own: How many operands came from the function itself, not from its arguments.
-        identity: The fingerprint of all that.
+        key: The fingerprint of all that.
         rows: How many outputs after the first are the values of constraints. The rest are aux.
         consts: The jaxpr's constants. Only a widened one has any.
         is_unfused: Whether its special functions are evaluated one operation at a time.
@@ -47,10 +57,16 @@ class Function:
     jaxpr: Any = field(compare=False)
     numbers: tuple[tuple[int, int], ...]
     own: int
-    identity: "_Hashed"
+    key: identity.Keyed
     rows: int = 0
     consts: tuple[Any, ...] = field(default=(), compare=False)
     is_unfused: bool = False
+
+    def guarded(self, precision: str | None) -> "Function":
+        """With the changes to its jaxpr that keep its values and derivatives the user's own."""
+        jaxpr = callbacks.in_their_own_mode(products.at_precision(self.jaxpr, precision))
+        jaxpr = powers.with_pinned_zeros(jaxpr, self.is_part)
+        return replace(self, jaxpr=constants.isolated(jaxpr, self.is_part))
 
     def for_platform(self, platform: str) -> "Function":
         return replace(self, is_unfused=platform == "cpu" and unfused.would_gain(self.jaxpr))
@@ -59,6 +75,10 @@ class Function:
     def work(self) -> int:
         """About the arithmetic operations in one evaluation."""
         return jaxprs.work(self.jaxpr)
+
+    @cached_property
+    def has_narrow_floats(self) -> bool:
+        return widening.has_narrow_floats(self.jaxpr)
 
     @property
     def step_work(self) -> int:
@@ -72,12 +92,12 @@ class Function:
     @property
     def is_part(self) -> list[bool]:
         """Which inputs of the jaxpr are parts."""
-        first = self.closed_over + len(self.numbers)
-        return [0 <= i - first < len(self.layout.shapes) for i in range(len(self.jaxpr.invars))]
+        first, count = self.closed_over + len(self.numbers), len(jaxprs.input_types(self.jaxpr))
+        return [0 <= i - first < len(self.layout.shapes) for i in range(count)]
 
     @property
     def row_shapes(self) -> list[tuple[int, ...]]:
-        return [variable.aval.shape for variable in self.jaxpr.outvars[1 : 1 + self.rows]]
+        return [aval.shape for aval in jaxprs.output_types(self.jaxpr)[1 : 1 + self.rows]]
 
     @property
     def row_count(self) -> int:
@@ -85,12 +105,19 @@ class Function:
 
     @property
     def aux_avals(self) -> list[Any]:
-        return [variable.aval for variable in self.jaxpr.outvars[1 + self.rows :]]
+        return jaxprs.output_types(self.jaxpr)[1 + self.rows :]
 
     def evaluate(self, parts: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, list[Any]]:
         """The value, and the leaves of the auxiliary output."""
         value, *others = self._outputs(parts, operands)
         return jnp.asarray(value, self.layout.dtype), others[self.rows :]
+
+    def value_at_wide(self, parts: Sequence[Array], operands: Sequence[Any]) -> Array:
+        """The value in its own arithmetic, from inputs that were widened and as wide as they."""
+        inputs = self._inputs(parts, operands)
+        dtypes = (aval.dtype for aval in jaxprs.input_types(self.jaxpr))
+        value = jaxprs.evaluate(self.jaxpr, self.consts, *map(widening.cast, inputs, dtypes))[0]
+        return jnp.asarray(value, parts[0].dtype)
 
     def with_rows(self, parts: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, Array]:
         """The value, and those of the constraints in one vector."""
@@ -103,33 +130,21 @@ class Function:
         return [leaf.reshape(shape) for leaf, shape in zip(leaves, self.row_shapes, strict=True)]
 
     def _outputs(self, parts: Sequence[Array], operands: Sequence[Any]) -> list[Any]:
+        evaluate: Any = unfused.evaluate if self.is_unfused else jaxprs.evaluate
+        return evaluate(self.jaxpr, self.consts, *self._inputs(parts, operands))
+
+    def _inputs(self, parts: Sequence[Array], operands: Sequence[Any]) -> list[Any]:
         numbers = [operands[row][index] for row, index in self.numbers]
-        inputs = *operands[: self.closed_over], *numbers, *parts, *operands[self.own :]
-        evaluate: Any = unfused.evaluate if self.is_unfused else jax.core.eval_jaxpr
-        return evaluate(self.jaxpr, self.consts, *inputs)
-
-
-class _Hashed:
-    """A large key whose hash is taken once."""
-
-    def __init__(self, key: Hashable) -> None:
-        self._key, self._hash = key, hash(key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: Any) -> bool:
-        if self._key is not other._key and self._key == other._key:
-            other._key = self._key  # so the next comparison is immediate
-        return self._key is other._key
+        return [*operands[: self.closed_over], *numbers, *parts, *operands[self.own :]]
 
 
 class Traced(NamedTuple):
-    """A `function`, the operands that it brings along, the structure of its aux, and the shapes
-    of each constraint's values."""
+    """A `function`, the operands that it brings along, those of them that it `held` as arrays,
+    the structure of its aux, and the shapes of each constraint's values."""
 
     function: Function
     consts: list[Any]
+    held: list[Any]
     aux: Any
     rows: list[Any]
 
@@ -158,7 +173,7 @@ def trace(
                 "in place of `if`."
             ) from error
         # Work in the widest dtype of the parameters and of the value.
-        value = closed.out_avals[0]
+        value = jaxprs.output_types(closed)[0]
         used = [layout.dtype, *(layout.dtypes if rounded else ())]
         if jnp.issubdtype(value.dtype, jnp.floating) and not value.weak_type:
             used.append(value.dtype)
@@ -170,10 +185,10 @@ def trace(
             layout,
             eps=eps,
             rows=len(jax.tree.leaves(shapes[1])),
-            parts=layout.widen(parts),
             inputs=jax.tree.leaves(inputs),
         )
-        return Traced(function, consts, jax.tree.structure(shapes[2]), rows=shapes[1])
+        held = jaxprs.opened(closed)[1]
+        return Traced(function, consts, held, jax.tree.structure(shapes[2]), rows=shapes[1])
 
     dtypes = tuple(part.dtype for part in parts)
     layout = Layout(tuple(part.shape for part in parts), dtypes, widest(dtypes))
@@ -187,44 +202,40 @@ def trace(
 
 
 def _function(
-    closed: Any, layout: Layout, *, eps: float, rows: int, parts: list[Any], inputs: list[Any]
+    closed: Any, layout: Layout, *, eps: float, rows: int, inputs: list[Any]
 ) -> tuple[Function, list[Any]]:
     """The computation with no data left in it, and that data."""
-    jaxpr, values = jaxprs.without_data(closed)
+    jaxpr, held = jaxprs.without_constants(closed)
     _refuse_collectives(jaxpr)
+    given = [*held, *[_X] * len(layout.shapes), *inputs]
+    jaxpr, computed = constants.hoisted(jaxpr, [value is _X for value in given], given)
+    consts = [*computed, *held]
+    jaxpr, values = jaxprs.without_floats(jaxpr, position=len(consts))
+    given = [*consts, *values, *given[len(held) :]]
     # The numbers travel in one array for each dtype, since a call pays for each operand.
-    consts, numbers = list(closed.consts), [(0, 0)] * len(values)
+    numbers = [(0, 0)] * len(values)
     for dtype in dict.fromkeys(value.dtype for value in values):
         indices = [i for i, value in enumerate(values) if value.dtype == dtype]
         for position, index in enumerate(indices):
             numbers[index] = len(consts), position
         consts.append(np.array([values[i] for i in indices]))
-    identity = _Hashed(jaxprs.fingerprint(jaxpr))
+    key = identity.fingerprint(jaxpr), identity.rules(jaxpr, list(map(_may_move, given)))
     function = Function(
-        layout, eps, jaxpr, numbers=tuple(numbers), own=len(consts), identity=identity, rows=rows
+        layout,
+        eps,
+        jaxpr,
+        numbers=tuple(numbers),
+        own=len(consts),
+        key=identity.Keyed(key),
+        rows=rows,
     )
-    if jaxprs.has_custom_rules(jaxpr):
-        function = replace(
-            function, identity=_Hashed((identity, _rules(function, parts, [*consts, *inputs])))
-        )
     return function, consts
 
 
-def _rules(function: Function, parts: list[Any], operands: list[Any]) -> Hashable:
-    """Custom derivative rules are Python functions, which are known only by what they give."""
-
-    def value(parts: list[Any], operands: list[Any]) -> Array:
-        if function.rows:
-            return sum(map(jnp.sum, function.with_rows(parts, operands)), jnp.zeros(()))
-        return function.evaluate(parts, operands)[0]
-
-    def tangent(parts: list[Any], operands: list[Any]) -> Any:
-        return jax.jvp(lambda parts: value(parts, operands), (parts,), (parts,))
-
-    for derivative in jax.grad(value), tangent:
-        with contextlib.suppress(*REFUSALS):
-            return jaxprs.token(jax.make_jaxpr(derivative)(parts, operands))
-    return object()
+def _may_move(value: Any) -> bool:
+    """Whether a derivative may be taken by this input."""
+    is_traced = isinstance(value, jax.core.Tracer)
+    return value is _X or (is_traced and jnp.issubdtype(value.dtype, jnp.inexact))
 
 
 def _checked(output: Any, has_aux: bool) -> tuple[Array, Any]:
@@ -257,16 +268,12 @@ def _checked_row(leaf: Any) -> Array:
 
 def _refuse_collectives(jaxpr: Any) -> None:
     """Each device would see only its share of the gradient, and leave the loop in its own time."""
-    names = {e.name for e in jaxpr.effects if type(e).__name__ == "NamedAxisEffect"}
-    for eqn in jaxprs.equations(jaxpr):
-        axes = eqn.params.get("axes", eqn.params.get("axis_name", ()))
-        shared = names & set(axes if isinstance(axes, tuple) else (axes,))
-        if shared and eqn.primitive.name not in ("axis_index", "pvary"):
-            raise TypeError(
-                f"The function uses {eqn.primitive.name} over the axis {shared.pop()!r} of a map "
-                "around the solver. For one joint problem, call the solver outside pmap, vmap or "
-                "shard_map: pass sharded arrays in args, or put the map inside the function."
-            )
+    if found := primitives.collective(jaxpr):
+        raise TypeError(
+            f"The function uses {found[0]} over the axis {found[1]!r} of a map around the solver. "
+            "For one joint problem, call the solver outside pmap, vmap or shard_map: pass sharded "
+            "arrays in args, or put the map inside the function."
+        )
 
 
 def _hint_at_lists(error: Exception, x: Any) -> None:

@@ -16,8 +16,8 @@ from jax import Array
 
 from ahom_jax.driver.inputs.layout import Tree
 from ahom_jax.driver.inputs.tables import Table, is_table
-from ahom_jax.driver.jax_modes import matmul_precision
 from ahom_jax.driver.tracing.function import Traced, Untraceable, trace
+from ahom_jax.jax_compat.modes import matmul_precision
 
 _CLOSED_OVER = "an array that the function holds"
 _LITERAL: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -65,7 +65,7 @@ def trace_with_operands(
         consts, arrays = list(map(_canonical, traced.consts)), list(map(_canonical, arrays))
         paths = (path for (path, _), item in zip(pairs, items, strict=True) if is_operand(item))
         data = [*zip((_name(path, args) for path in paths), arrays, strict=True)]
-        data += [(_CLOSED_OVER, const) for const in consts[: traced.function.closed_over]]
+        data += [(_CLOSED_OVER, const) for const in map(_canonical, traced.held)]
         return WithOperands(traced, [*consts, *map(_canonical, fixed), *arrays], data)
 
     def literally() -> WithOperands:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from ahom_jax.jax_compat import primitives
 from ahom_jax.jax_compat.interpreter.parameters import applied
 
 
@@ -15,7 +16,7 @@ class Call(NamedTuple):
 
 def as_call(eqn: Any) -> Call | None:
     rule = _RULES.get(eqn.primitive.name)
-    return applied(rule, eqn) if rule else None
+    return applied(rule, eqn) if rule and not primitives.is_as_given(eqn) else None
 
 
 def _identity(eqn: Any, *, name: str = "") -> Call:

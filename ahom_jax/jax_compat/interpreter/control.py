@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ahom_jax.jax_compat import primitives
 from ahom_jax.jax_compat.interpreter import costs
 from ahom_jax.jax_compat.interpreter.parameters import applied
 from ahom_jax.jax_compat.interpreter.plan import Kernel, Plan
@@ -61,11 +62,9 @@ def _scan(
     ft_in: Any = None,
     ft_out: Any = None,
 ) -> Kernel | None:
-    """JAX 0.10 counts the constants and the carry. Later versions give them as trees."""
-    if ft_in is not None:
-        num_consts, num_carry, _ = (len(list(group)) for group in ft_in.unpack())
-    elif not {"num_consts", "num_carry"} <= eqn.params.keys():
+    if ft_in is None and not {"num_consts", "num_carry"} <= eqn.params.keys():
         return None
+    num_consts, num_carry = primitives.scan_counts(eqn.params)
     stacked = [variable.aval for variable in eqn.outvars[num_carry:]]
     if not all(isinstance(aval.dtype, np.dtype) for aval in stacked):
         return None

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax.extend import core
 
-from ahom_jax.jax_compat import jaxprs
+from ahom_jax.jax_compat import jaxprs, primitives
 from ahom_jax.jax_compat.interpreter import control, rules, xla
 from ahom_jax.jax_compat.interpreter.calls import as_call
 from ahom_jax.jax_compat.interpreter.costs import Account
@@ -99,6 +98,5 @@ class Planner:
 
 
 def _refuse_opaque(variables: list[Any]) -> None:
-    for variable in variables:
-        if type(variable.aval) is not jax.core.ShapedArray:
-            raise Opaque
+    if not all(map(primitives.is_array, variables)):
+        raise Opaque

@@ -29,7 +29,7 @@ class Program:
     ) -> None:
         types = jax.tree.map(_type_of, example)
         self._traced = jax.jit(function, compiler_options=compiler_options).trace(*types)
-        self._whole = Whole(self._traced.jaxpr, compiler_options) if may_interpret else None
+        self._whole = Whole(self._traced.lojax.jaxpr, compiler_options) if may_interpret else None
         self._executables: dict[Any, Any] = {}
 
     @property

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ahom_jax.jax_compat import jaxprs
-from ahom_jax.jax_compat.collector import uncollected
+from ahom_jax.jax_compat import jaxprs, primitives
 from ahom_jax.jax_compat.interpreter import costs, xla
 from ahom_jax.jax_compat.interpreter.plan import Kernel, Plan
 from ahom_jax.jax_compat.interpreter.planner import Opaque, Planner
+from ahom_jax.jax_compat.tracing import uncollected
 
 _SLIGHT_EQUATIONS, _SLIGHT_NUMBERS = 8, 2**14
 """A call as slight as this, such as one of `jnp.where`, is quicker in NumPy than a call of XLA."""
@@ -68,7 +68,7 @@ class Part:
 
     @cached_property
     def _has_a_mask(self) -> bool:
-        return any(map(_makes_a_mask, jaxprs.equations(self._jaxpr)))
+        return any(map(primitives.makes_a_mask, jaxprs.equations(self._jaxpr)))
 
     def __call__(self, *inputs: Any) -> Sequence[Any]:
         outputs = self._rental.attempt(inputs)
@@ -107,17 +107,9 @@ class Whole(Rental):
 def _is_slight(jaxpr: Any) -> bool:
     for count, eqn in enumerate(jaxprs.equations(jaxpr)):
         is_large = jaxprs.numbers_in(eqn.outvars) > _SLIGHT_NUMBERS
-        if count >= _SLIGHT_EQUATIONS or is_large or _makes_a_mask(eqn):
+        if count >= _SLIGHT_EQUATIONS or is_large or primitives.makes_a_mask(eqn):
             return False
     return True
-
-
-def _makes_a_mask(eqn: Any) -> bool:
-    return (
-        eqn.primitive.name == "convert_element_type"
-        and eqn.invars[0].aval.dtype == np.bool_
-        and eqn.outvars[0].aval.dtype.kind == "f"
-    )
 
 
 def _has_nan(value: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ahom_jax.jax_compat import jaxprs
+from ahom_jax.jax_compat import identity, jaxprs
 from ahom_jax.jax_compat.interpreter import costs
 from ahom_jax.jax_compat.interpreter.values import on_host
 
@@ -36,4 +36,4 @@ class Compiled:
 def key(eqn: Any) -> Hashable:
     """Equal for equations that can share a compiled program."""
     types = tuple((atom.aval.shape, atom.aval.dtype) for atom in eqn.invars)
-    return eqn.primitive, types, jaxprs.token(list(eqn.params.items()))
+    return identity.operation(eqn), types

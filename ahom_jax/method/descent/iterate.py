@@ -22,6 +22,7 @@ class Iterate(NamedTuple):
         error: The error in f that steps have shown since it last fell.
         learnt: What the secant memory keeps from one model to the next, if anything.
         look_at: The count of steps at which to see whether x is running off.
+        has_drifted: Whether a run has followed the rounding of the data. None unless f was widened.
     """
 
     point: Point
@@ -33,6 +34,7 @@ class Iterate(NamedTuple):
     error: Array
     learnt: Any
     look_at: Array
+    has_drifted: Any
 
     @classmethod
     def at(cls, problem: Problem, point: Point) -> "Iterate":
@@ -47,6 +49,7 @@ class Iterate(NamedTuple):
             error=zero,
             learnt=problem.secant.lasting,
             look_at=jnp.int32(0),
+            has_drifted=jnp.bool_(False) if problem.is_widened else None,
         )
 
     def is_fresh(self, problem: Problem) -> Array:

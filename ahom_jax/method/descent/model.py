@@ -1,7 +1,9 @@
 """The model of f at a point: the spectrum in the metric, and what a Newton step promises."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,8 +32,9 @@ class Model(NamedTuple):
         gain: The fall in f that a Newton step predicts.
         net_gain: The part of that gain which does not vanish when x is rounded.
         size: The length of x itself.
-        heights: x_i^2 H_ii for each variable, or infinity where a bound pins it. Unlike the metric,
-            this has no memory of where the variable was stiffer.
+        stiffness: sqrt|H_ii| for each variable, or infinity where a bound pins it. Unlike the
+            metric, this has no memory of where the variable was stiffer.
+        has_drifted: As in an `Iterate`.
     """
 
     unit: Vector
@@ -41,7 +44,8 @@ class Model(NamedTuple):
     gain: Array
     net_gain: Array
     size: Array
-    heights: Vector
+    stiffness: Vector
+    has_drifted: Any
 
     @classmethod
     def blank(cls, problem: Problem, x: Vector) -> "Model":
@@ -58,23 +62,41 @@ class Model(NamedTuple):
             gain=zero,
             net_gain=zero,
             size=zero,
-            heights=nowhere,
+            stiffness=nowhere,
+            has_drifted=jnp.bool_(False) if problem.is_widened else None,
         )
 
     def x_rounding(self, problem: Problem) -> Array:
         """How much f can change at a minimum when every variable is rounded."""
-        return (problem.eps * self.size) ** 2
+        return _square_of(self.size, times=problem.eps)
 
+    def error_along(self, problem: Problem, value: Array, move: Vector) -> Array:
+        """The error in f that this move adds, so that no smaller fall is real."""
+        error = precision.cancellation(problem, value, self.length(move))
+        if not problem.is_widened:
+            return error
+        is_flat = _may_be_flat(problem, self.spectrum, self.has_drifted)
+        flat_length = jnp.linalg.norm(jnp.where(is_flat, self.coordinates(move), 0))
+        return error + precision.least_slope(problem, value) * flat_length
+
+    @jax.jit
     def length(self, move: Vector) -> Array:
         return (move / self.unit).norm()
 
+    @jax.jit
     def along(self, coordinates: Array) -> Vector:
         """The move that has these coordinates in the spectrum's vectors."""
         return self.spectrum.vectors.combine(coordinates) * self.free
 
+    @jax.jit
     def coordinates(self, move: Vector) -> Array:
         """The inverse of `along`."""
         return self.spectrum.vectors.project((move / self.unit).where(self.free))
+
+
+@partial(jax.jit, static_argnames="times")
+def _square_of(length: Array, times: float) -> Array:
+    return (times * length) ** 2
 
 
 def scaled_third(problem: Problem, point: Point, model: Model) -> Bilinear:
@@ -97,6 +119,7 @@ def build_model(
     held: Vector,
     sigma: Array,
     brief: Array,
+    has_drifted: Any,
 ) -> tuple[Model, Work]:
     """The model without the variables that are `held`, or that the gradient presses on a bound."""
     point = hessian.point
@@ -105,15 +128,16 @@ def build_model(
     free = unit - unit.where(held if pinned is None else held | pinned)
     grad = problem.projected_grad(point) * free
     spectrum, work = problem.curvature.spectrum(hessian.formed, free, grad, sigma, brief)
-    heights = (point.x * stiffness).map(jnp.square)
     if pinned is not None:
-        heights = heights.map(lambda height, is_on: jnp.where(is_on, jnp.inf, height), pinned)
-    return _with_newton_step(problem, point, unit, free, spectrum, heights), work
+        stiffness = stiffness.map(lambda own, is_on: jnp.where(is_on, jnp.inf, own), pinned)
+    return _with_newton_step(problem, point, unit, free, spectrum, stiffness, has_drifted), work
 
 
 def moved_to(problem: Problem, model: Model, point: Point) -> Model:
     """The same curvature, with the gradient at another point."""
-    return _with_newton_step(problem, point, model.unit, model.free, model.spectrum, model.heights)
+    return _with_newton_step(
+        problem, point, model.unit, model.free, model.spectrum, model.stiffness, model.has_drifted
+    )
 
 
 def with_lowest_eigenvalues(
@@ -145,10 +169,16 @@ def with_lowest_eigenvalues(
 
 
 def _with_newton_step(
-    problem: Problem, point: Point, unit: Vector, free: Vector, spectrum: Spectrum, heights: Vector
+    problem: Problem,
+    point: Point,
+    unit: Vector,
+    free: Vector,
+    spectrum: Spectrum,
+    stiffness: Vector,
+    has_drifted: Any,
 ) -> Model:
     grad = problem.projected_grad(point)
-    slopes = _real_slopes(problem, point, spectrum, (grad * free).where(free))
+    slopes = _real_slopes(problem, point, spectrum, (grad * free).where(free), has_drifted)
     newton = slopes / spectrum.sizes
     gain = jnp.sum(slopes * newton) / 2
 
@@ -170,13 +200,27 @@ def _with_newton_step(
         gain=gain + left_out,
         net_gain=net_gain + left_out,
         size=size,
-        heights=heights,
+        stiffness=stiffness,
+        has_drifted=has_drifted,
     )
 
 
-def _real_slopes(problem: Problem, point: Point, spectrum: Spectrum, grad: Vector) -> Array:
+def _real_slopes(
+    problem: Problem, point: Point, spectrum: Spectrum, grad: Vector, has_drifted: Any
+) -> Array:
     """Along a symmetry the slope is rounding error, and following it would only make x drift."""
     slopes = spectrum.vectors.project(grad)
     leaked = _LEAK * problem.eps * jnp.max(abs(slopes))
-    error = precision.cancellation(problem, point.value, length=1) + leaked
-    return jnp.where(spectrum.flat & (abs(slopes) <= error), 0, slopes)
+    error = precision.least_slope(problem, point.value) + leaked
+    return jnp.where(
+        _may_be_flat(problem, spectrum, has_drifted) & (abs(slopes) <= error), 0, slopes
+    )
+
+
+def _may_be_flat(problem: Problem, spectrum: Spectrum, has_drifted: Any) -> Array:
+    """Once a drift has shown a flat mode, any vector of a subspace may hold a part of it."""
+    return (
+        spectrum.flat
+        if has_drifted is None or problem.curvature.complete
+        else spectrum.flat | has_drifted
+    )

@@ -5,7 +5,7 @@ for each other's line searches.
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,8 @@ class Stage(enum.IntEnum):
     """Stopped, since the gradient meets the user's tolerance."""
     ARRIVED = enum.auto()
     """Stopped, since the secant memory sees nothing left to gain."""
+    DRIFTED = enum.auto()
+    """Stopped, since it sees only what the rounding of the data has left."""
 
 
 class Plan(NamedTuple):
@@ -67,6 +69,7 @@ class Plan(NamedTuple):
         ceiling: Rounding may let f creep up, but not past this.
         leads: Whether this descent holds the lowest point, so that its moves enter the history.
         overtime: The trials beyond its budget that it may take in the endgame.
+        has_drifted: As in an `Iterate`.
     """
 
     point: Point
@@ -77,6 +80,7 @@ class Plan(NamedTuple):
     ceiling: Array
     leads: Array
     overtime: Array | int
+    has_drifted: Any
 
 
 class Run(NamedTuple):
@@ -124,6 +128,7 @@ class _Trial(NamedTuple):
         fall, error: The fall in f, and the largest error seen in f so far.
         rho, achieved: That fall over the model's, and over the tangent's.
         accepted: Whether to move there.
+        is_drift: Whether the secant memory proposed it only for the rounding of the data.
     """
 
     point: Point
@@ -135,6 +140,7 @@ class _Trial(NamedTuple):
     rho: Array
     achieved: Array
     accepted: Array
+    is_drift: Array
 
 
 def run_trials(
@@ -163,6 +169,7 @@ def run_trials(
         stage = first(
             (is_refuted, Stage.REFUTED),
             (~moved, Stage.SARP if problem.options.fit_sigma else Stage.NO_STEP),
+            (trial.is_drift, Stage.DRIFTED),
             (_has_arrived(problem, plan, point, secant), Stage.ARRIVED),
             (problem.has_absolute_tol and _meets(problem, point, target), Stage.WITHIN_TOL),
             otherwise=Stage.SECANT,
@@ -220,6 +227,7 @@ def _try_next(problem: Problem, plan: Plan, last: Run) -> _Trial:
         predicted = jnp.maximum(predicted, tangents.near / 2)
     fall, error = _fall(problem, plan, last, there, tangents, predicted=predicted)
     rho = jnp.where(predicted > 0, fall / predicted, -1)
+    is_drift = last.moved & _is_drift(problem, plan, here, tangents.near, length=share * length)
     return _Trial(
         point=there,
         tangents=tangents,
@@ -229,7 +237,20 @@ def _try_next(problem: Problem, plan: Plan, last: Run) -> _Trial:
         error=error,
         rho=rho,
         achieved=fall / abs(tangents.near),
-        accepted=rho >= jnp.where(last.moved, _ARMIJO, problem.options.eta1),
+        accepted=(rho >= jnp.where(last.moved, _ARMIJO, problem.options.eta1)) & ~is_drift,
+        is_drift=is_drift,
+    )
+
+
+def _is_drift(problem: Problem, plan: Plan, here: Point, gain: Array, *, length: Array) -> Array:
+    """A whole spectrum has left such directions out of the memory already."""
+    if plan.has_drifted is None:
+        return jnp.bool_(False)
+    is_blind = plan.source.or_guessed(jnp.bool_(not problem.curvature.complete))
+    is_wary = plan.has_drifted | problem.curvature.complete  # a Hessian is soon to follow
+    slope = abs(gain) / length
+    return is_blind & precision.is_drift(
+        problem, here.value, slope=slope, length=length, is_wary=is_wary
     )
 
 

@@ -9,7 +9,7 @@ from ahom_jax.core.control import select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Primer, Secant, Work
-from ahom_jax.method import precision
+from ahom_jax.method import precision, run_off
 from ahom_jax.method.descent import edges, metric
 from ahom_jax.method.descent.hessian import Hessian, hessian_at
 from ahom_jax.method.descent.iterate import Iterate
@@ -26,6 +26,10 @@ _OVERTIME_TRIALS = 60
 """With only 20, many runs still stop just short of the end, and need the extra Hessian."""
 _VISIBLE = 10
 """A step of this many times the length that changes f by its error is sure to show."""
+_SLIGHT_IN_A_PLUNGE = 1e-6
+"""A share of f that float32 can hardly show."""
+_ON_A_TAIL = 1 / 8
+"""The share by which such a step may make a variable on a tail grow."""
 _PAST_THE_EDGE = 10
 """An edge is sought this many radii ahead, since the failed trials have shrunk the radius."""
 
@@ -62,6 +66,7 @@ def with_new_model(
         held=iterate.held,
         sigma=iterate.sigma,
         brief=is_brief,
+        has_drifted=iterate.has_drifted,
     )
     iterate = iterate._replace(point=point, stiffness=stiffness)
     return Position(iterate, model, record.plus(forming).plus(sampling).plus(building)), hessian
@@ -93,18 +98,19 @@ def take_step(
         ceiling=jnp.where(leads & start.is_x0, start.value, jnp.inf),
         leads=leads,
         overtime=_overtime(problem, model, leads),
+        has_drifted=iterate.has_drifted,
     )
     run = run_trials(
         problem,
         plan,
         secant=_primed(problem, here, step),
-        radius=jnp.maximum(step.length, radius) if sarp.is_fitted(problem) else step.length,
+        radius=_opening_radius(problem, start, here, step, radius),
         budget=_secant_budget(problem, here, leads, source),
         wanted=~stays,
         record=record.plus(solving, stepped=leads & ~stays),
     )
 
-    has_fallen, has_levelled = _progress(problem, point, model, run)
+    has_fallen, has_levelled = _progress(problem, start, point, model, run)
     progressed = has_fallen | has_levelled
     restarts = ~progressed & problem.options.fit_sigma
     blocked, probing = _blocked_by_edges(problem, model, step, run, wanted=restarts & ~stays)
@@ -117,9 +123,12 @@ def take_step(
         radius=_next_radius(problem, run, restarts=source.or_guessed(restarts)),
         sigma=jnp.where(stays, iterate.sigma, sigma),
         idle=jnp.where(is_idle, iterate.idle + 1, 0),
-        error=jnp.where(has_fallen, 0, jnp.maximum(iterate.error, run.error)),
+        error=_lasting_error(problem, iterate, run, has_fallen=has_fallen),
         learnt=run.secant.lasting,
         look_at=iterate.look_at,
+        has_drifted=None
+        if iterate.has_drifted is None
+        else iterate.has_drifted | run.is_at(Stage.DRIFTED),
     )
     return Position(following, model, run.record.plus(probing)), run
 
@@ -144,10 +153,37 @@ def _first_radius(problem: Problem, start: Start, here: Position) -> Array:
     return jnp.maximum(jnp.linalg.norm(model.slopes), visible)
 
 
+def _opening_radius(
+    problem: Problem, start: Start, here: Position, step: sarp.Step, radius: Array
+) -> Array:
+    """After a stall the radius is one that f could show. On a tail there is none, and a step of
+    that length would carry the variable to where f overflows."""
+    if not sarp.is_fitted(problem):
+        return step.length
+    x, error = here.iterate.point.x, precision.rounding(problem, here.iterate.point.value)
+    on_a_tail = run_off.on_a_tail(
+        start, x, here.model.stiffness, run_off.tail_level(problem, error)
+    )
+    growth = (step.move / x).map(lambda share: jnp.maximum(share, 0)).where(on_a_tail).largest()
+    is_too_long = (here.iterate.idle > 0) & (growth > _ON_A_TAIL)
+    return jnp.where(
+        is_too_long, step.length * _ON_A_TAIL / growth, jnp.maximum(step.length, radius)
+    )
+
+
 def _next_radius(problem: Problem, run: Run, *, restarts: Array) -> Array:
     """A run that has arrived needs a fresh metric too, or a flat minimum would cost two models."""
-    has_arrived = run.is_at(Stage.ARRIVED) & sarp.is_fitted(problem)
+    has_arrived = (run.stage >= Stage.ARRIVED.value) & sarp.is_fitted(problem)
     return jnp.where(restarts | has_arrived, 0, run.radius)
+
+
+def _lasting_error(problem: Problem, iterate: Iterate, run: Run, *, has_fallen: Array) -> Array:
+    """What a run has shown counts at its end only if f was of the same size all along."""
+    value = run.point.value
+    fall, seen = iterate.point.value - value, jnp.maximum(iterate.error, run.error)
+    kept = jnp.maximum(run.error, precision.remembered(iterate.error, fall))
+    kept = jnp.where(fall < abs(value), precision.credible(problem, kept, value), 0)
+    return jnp.where(has_fallen, kept, seen)
 
 
 def _next_sigma(problem: Problem, step: sarp.Step, run: Run) -> Array:
@@ -204,7 +240,9 @@ def _will_retry(problem: Problem, model: Model, step: sarp.Step, run: Run) -> Ar
     return ~run.moved & (step.length > problem.eps * model.size)
 
 
-def _progress(problem: Problem, before: Point, model: Model, run: Run) -> tuple[Array, Array]:
+def _progress(
+    problem: Problem, start: Start, before: Point, model: Model, run: Run
+) -> tuple[Array, Array]:
     """Whether f fell measurably, and whether it could not but the gradient halved."""
     value, fall = before.value, before.value - run.point.value
     x_rounding = model.x_rounding(problem)
@@ -213,6 +251,8 @@ def _progress(problem: Problem, before: Point, model: Model, run: Run) -> tuple[
     is_stagnant = precision.is_stagnant(
         problem, value, fall=fall, gain=model.gain, x_rounding=x_rounding
     )
+    # Against the wall that ends a plunge, the other variables can gain a little for ever.
+    is_stagnant |= (fall < _SLIGHT_IN_A_PLUNGE * abs(value)) & run_off.plunging(start, before).any()
     has_fallen = (fall > jnp.maximum(error, rounding)) & ~is_stagnant
 
     cancellation = precision.cancellation(problem, value, model.size)

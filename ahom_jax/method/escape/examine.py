@@ -84,16 +84,19 @@ def examine(
     to_beat = jnp.where(suspects_a_plateau, start.value, point.value)
     to_beat = jnp.where(has_run_off, -precision.lowest_value(problem), to_beat)
     may_follow = may_move & (has_run_off | is_crawling) & run_off.follows_valleys(problem)
-    has_a_tail = incumbent.on_a_tail(problem, start).any()
-    is_extreme = has_a_tail | run_off.has_vanished(start, point.x)
+    has_a_tail = incumbent.far_out(problem, start).any()
+    is_extreme = incumbent.on_a_tail(problem, start).any() | run_off.has_vanished(start, point.x)
     has_sunk_into_noise = is_extreme & incumbent.is_noisy(problem)
+    has_met_a_wall = model.net_gain > precision.SPREAD * incumbent.error
     end_of_rays = first(
         (~descent_ended, schedule.SHRUNK + 1),
         (is_crawling, schedule.LEAP + 1),
+        # Along such a wall each ray finds a little more, without end.
+        (run_off.plunging(start, point).any() & has_met_a_wall, schedule.SHRUNK + 1),
         (_is_nondegenerate(problem, incumbent) & ~has_a_tail, schedule.CUBIC + 1),
-        (~((is_flat | has_a_tail) & may_move), schedule.VALLEY + 1),
+        (~((is_flat | has_a_tail) & (may_move | (record.steps > 0))), schedule.VALLEY + 1),
         # Without kicks the rays on either side of x are still needed, to say if it ran off.
-        (is_flat & ~has_sunk_into_noise & _has_rivals(problem), schedule.COUNT),
+        (is_flat & may_move & ~has_sunk_into_noise & _has_rivals(problem), schedule.COUNT),
         otherwise=schedule.BACK + 1,
     )
     seed = problem.seed(record.steps, Stream.KICKS)

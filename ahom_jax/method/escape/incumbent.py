@@ -1,16 +1,14 @@
 """The incumbent: the lowest point so far, with all that is known of it."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.method import precision
+from ahom_jax.method import precision, run_off
 from ahom_jax.method.descent.model import Model
 from ahom_jax.method.escape.cone import Lowest
 from ahom_jax.method.escape.probe import Cubic
@@ -34,6 +32,7 @@ class Incumbent(NamedTuple):
         return self.error + self.model.x_rounding(problem)
 
     @property
+    @jax.jit
     def flat_modes(self) -> Array:
         spectrum = self.model.spectrum
         return spectrum.values <= _AS_FLAT * spectrum.sizes[0]
@@ -43,30 +42,33 @@ class Incumbent(NamedTuple):
 
     def flat_part(self, problem: Problem) -> Array:
         """The coordinates of x in the flat subspace, and in any mode that is on a tail."""
+        return self._flat_part(run_off.tail_level(problem, self.error))
+
+    @jax.jit
+    def _flat_part(self, level: Array) -> Array:
         spectrum, coordinates = self.model.spectrum, self.model.coordinates(self.point.x)
-        is_tail = spectrum.values * coordinates**2 <= self._tail_level(problem)
+        is_tail = spectrum.values * coordinates**2 <= level
         # Beside strong concavity, which on a tail is noise, every mode would count as flat.
         has_flat_modes = ~spectrum.definite & ~spectrum.is_strongly_concave
         return jnp.where(is_tail | (self.flat_modes & has_flat_modes), coordinates, 0)
 
     def on_a_tail(self, problem: Problem, start: Start) -> Vector:
-        """The variables that have grown, and are on a tail each on its own. The metric gives such
-        a variable an eigenvalue like any other's, so the modes mix it with the rest."""
-        level = self._tail_level(problem)
-        return self.point.x.map(
-            partial(_is_on_a_tail, level), self.model.heights, start.sizes(start.x)
-        )
+        level = run_off.tail_level(problem, self.error)
+        return run_off.on_a_tail(start, self.point.x, self.model.stiffness, level)
+
+    def far_out(self, problem: Problem, start: Start) -> Vector:
+        """The variables on a tail, and those that have grown together until noise hides their
+        curvature, as the two shapes of a beta distribution do."""
+        level = run_off.tail_level(problem, self.error)
+        return self._far_out(start, level, self.is_noisy(problem))
+
+    @jax.jit
+    def _far_out(self, start: Start, level: Array, is_noisy: Array) -> Vector:
+        shared = abs(self.model.along(self._flat_part(level)))
+        has_grown = shared.map(lambda part, size: is_noisy & (part > size), start.sizes(start.x))
+        return run_off.on_a_tail(start, self.point.x, self.model.stiffness, level) | has_grown
 
     def outward(self, problem: Problem, start: Start, coordinates: Array) -> Vector:
         """The move that has these coordinates, and doubles each variable that is on a tail."""
         move = self.model.along(coordinates)
         return self.on_a_tail(problem, start).map(jnp.where, self.point.x, move)
-
-    def _tail_level(self, problem: Problem) -> Array:
-        """exp(-x) sinks to eps at x = -log(eps), where x^2 f'' is log(eps)^2 times the error."""
-        return (2 * np.log(problem.eps)) ** 2 * self.error
-
-
-@jax.jit
-def _is_on_a_tail(level: Array, x: Array, height: Array, size: Array) -> Array:
-    return (abs(x) > size) & (height <= level)

@@ -280,11 +280,18 @@ def kick_rise(problem: Problem, start: Start, incumbent: Incumbent, ray: Array) 
     """How far f may rise on the way to a kick. The Hessian gives no length there, so f does: from
     half of its own size or fall, down to near its error. Any other ray gets the lowest."""
     value, resolution = incumbent.point.value, incumbent.resolution(problem)
-    height = jnp.maximum(abs(value), start.value - value)
+    return _kick_rise(value, start.value, resolution, ray, eps=problem.eps)
+
+
+@partial(jax.jit, static_argnames="eps")
+def _kick_rise(
+    value: Array, at_the_start: Array, resolution: Array, ray: Array, eps: float
+) -> Array:
+    height = jnp.maximum(abs(value), at_the_start - value)
     height = jnp.where(height > _NO_SCALE * resolution, height, 1)
     least = _CLEARLY * resolution
     high = jnp.maximum(height / 2, least)
-    low = jnp.maximum(least, problem.eps * high)
+    low = jnp.maximum(least, eps * high)
     is_high = (ray == schedule.HIGH_KICK) | (ray == schedule.OPPOSITE_KICK)
     middle = jnp.sqrt(high) * jnp.sqrt(low)
     return jnp.where(is_high, high, jnp.where(ray == schedule.MIDDLE_KICK, middle, low))
@@ -335,8 +342,9 @@ def _limited_on_tails(at: Context, direction: Vector) -> tuple[Vector, Array]:
     """
     x, is_noisy = at.incumbent.point.x, at.incumbent.is_noisy(at.problem)
     is_a_search = (at.index > schedule.SHRUNK) & ~schedule.only_measures(at.index)
+    is_a_search &= at.index != schedule.BACK
     outward = direction.where((direction * x).map(lambda product: is_a_search & (product > 0)))
-    outward = outward.where(at.incumbent.on_a_tail(at.problem, at.start))
+    outward = outward.where(at.incumbent.far_out(at.problem, at.start))
     farthest = jnp.where(is_noisy, jnp.inf, 2 / (outward / x).where(outward).largest())
     return select(is_noisy, direction - outward, direction), farthest
 
@@ -369,13 +377,13 @@ def _chosen_direction(at: Context, proposals: dict[int, Proposal]) -> tuple[Vect
 
 def _choose(index: Array, cases: dict[int, Any]) -> Any:
     """The first case whose number is at least `index`, leaf by leaf."""
-    numbers = list(cases)
+    is_due = [index <= number for number in cases]
 
     def choose_leaf(*leaves: Any) -> Any:
         chosen = leaves[-1]
         for k in reversed(range(len(leaves) - 1)):
             if leaves[k] is not leaves[k + 1]:
-                chosen = jnp.where(index <= numbers[k], leaves[k], chosen)
+                chosen = jnp.where(is_due[k], leaves[k], chosen)
         return chosen
 
     return jax.tree.map(choose_leaf, *cases.values())

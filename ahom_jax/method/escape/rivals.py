@@ -92,5 +92,8 @@ class Challenge:
         best, model = self.incumbent.point, self.incumbent.model
         growth = jnp.maximum(model.length(point.x) - model.length(best.x), 0)
         error = precision.cancellation(self.problem, point.value, growth)
+        if self.problem.is_widened:  # a kick may run along a redundant column
+            by_the_data = precision.least_slope(self.problem, point.value) * growth
+            error = jnp.where(self.is_a_kick, by_the_data, error)
         # A rough metric overstates that, and rounding cannot halve a sum of squares.
         return jnp.where(point.value >= 0, jnp.minimum(error, best.value / 2), error)

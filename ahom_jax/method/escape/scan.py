@@ -73,8 +73,7 @@ def scan(
 ) -> Scan:
     """Go out by factors of four until f rises or a fall has passed its bottom, then bisect."""
     x_rounding = model.x_rounding(problem)
-    cancellation = precision.cancellation(problem, point.value, model.length(ray.direction))
-    least_slope = ray.least_slope + cancellation
+    least_slope = ray.least_slope + model.error_along(problem, point.value, ray.direction)
 
     def sample(last: Scan) -> Scan:
         t = _next_length(problem, ray, last, least_slope)

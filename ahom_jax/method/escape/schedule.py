@@ -1,5 +1,6 @@
 """The rays by number, in the order in which they are tried. `rays.py` has a function for each."""
 
+import jax
 from jax import Array
 
 from ahom_jax.core.control import first
@@ -25,15 +26,18 @@ from ahom_jax.core.control import first
 ) = range(17)
 
 
+@jax.jit
 def is_kick(ray: Array) -> Array:
     return ray >= HIGH_KICK
 
 
+@jax.jit
 def starts_a_rival(ray: Array) -> Array:
     """Whether its end is worth a short descent even if f is higher there."""
     return (ray >= FAR_INWARD) | follows_a_valley(ray)
 
 
+@jax.jit
 def follows_a_valley(ray: Array) -> Array:
     return (ray == OTHER_SIDE) | (ray == LEAP)
 
@@ -43,6 +47,7 @@ def is_jump(ray: Array) -> Array:
     return (ray < CUBIC) | ((ray >= OUTWARD) & ~is_kick(ray))
 
 
+@jax.jit
 def only_measures(ray: Array) -> Array:
     """Whether it samples f where a fall could well be rounding error, and so follows none."""
     return ray == OUTWARD

@@ -6,12 +6,13 @@ from jax import Array
 
 from ahom_jax.core.control import select
 from ahom_jax.core.vector import Vector
-from ahom_jax.method import precision
+from ahom_jax.method import precision, run_off
 from ahom_jax.method.escape import schedule
 from ahom_jax.method.escape.examine import Findings
 from ahom_jax.method.escape.incumbent import Incumbent
+from ahom_jax.method.precision import DWARFS
 from ahom_jax.method.problem import Problem, Start
-from ahom_jax.method.verdict.orders import DWARFS, Evidence
+from ahom_jax.method.verdict.orders import Evidence
 
 _AS_FAR = 4
 """Variables within this factor of the one that went farthest share the blame for an overflow."""
@@ -44,6 +45,18 @@ def hidden_direction(problem: Problem, incumbent: Incumbent, *, wanted: Array) -
     return spectrum.vectors.combine(jnp.where(is_hidden, weights, 0))
 
 
+def may_be_running_off(problem: Problem, start: Start, incumbent: Incumbent) -> Vector:
+    """For a point that no ray has examined: the variables that are on a tail, plunge, or have
+    reached the end of their dtype's range."""
+    x, has_a_model = incumbent.point.x, incumbent.model.stiffness.largest() > 0
+    on_a_tail = incumbent.on_a_tail(problem, start).map(lambda is_on: is_on & has_a_model)
+    most = float(jnp.finfo(problem.result_dtype).max) ** precision.BARELY
+    is_at_the_end = x.map(lambda x: abs(x) > most)
+    return x.where(on_a_tail | is_at_the_end | run_off.plunging(start, incumbent.point)).map(
+        jnp.sign
+    )
+
+
 def way_to_infinity(
     problem: Problem, start: Start, incumbent: Incumbent, findings: Findings
 ) -> Vector:
@@ -53,15 +66,21 @@ def way_to_infinity(
     spectrum = incumbent.model.spectrum
     curved = jnp.sum(jnp.where(spectrum.flat, 0, spectrum.values) * flat_part**2) / 2
     outward, inward = (changes[ray] - curved for ray in (schedule.OUTWARD, schedule.BACK))
-    error = DWARFS * incumbent.resolution(problem)
+    error = DWARFS * incumbent.resolution(problem) + precision.near_underflow(curved.dtype)
+    if problem.is_widened:  # descent leaves a slope that the data's rounding explains
+        error += precision.least_slope(problem, incumbent.point.value) * jnp.linalg.norm(flat_part)
 
     def is_dwarfed(level: Array, rise: Array) -> Array:
         return ((rise > error) & (DWARFS * level <= rise) & (level < error)).astype(error.dtype)
 
+    # Beyond a variable that is far out, f may overflow or be nothing but noise.
+    has_a_tail = incumbent.on_a_tail(problem, start).any()
+    is_noise = incumbent.far_out(problem, start).any() & incumbent.is_noisy(problem)
+    is_unreadable = jnp.where(jnp.isfinite(outward), is_noise, has_a_tail)
+    is_steep = inward > DWARFS * precision.given_rounding(problem, incumbent.point.value)
+    outward = jnp.where(is_unreadable & is_steep, 0, outward)
     sign = is_dwarfed(outward, inward) - is_dwarfed(inward, outward)
     # Strong concavity is a pole's, unless it is noise on a tail, which the metric magnifies.
-    sign *= (~spectrum.is_strongly_concave | incumbent.on_a_tail(problem, start).any()).astype(
-        sign.dtype
-    )
+    sign *= (~spectrum.is_strongly_concave | has_a_tail).astype(sign.dtype)
     way = incumbent.outward(problem, start, flat_part).where(incumbent.point.x - start.x) * sign
     return way.over(way.largest())

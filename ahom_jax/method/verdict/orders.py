@@ -18,8 +18,6 @@ from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.paper.accs import nested_norms, polarized
 from ahom_jax.method.problem import Problem
 
-DWARFS = 1000
-"""The ratio at which one change in f is nothing beside another."""
 _SAMPLES = 16
 """For an estimate of chi3, which is then good to about a third."""
 _EXACT_SIZE, _EXACT_SIZE_IF_FELL = 16, 64
@@ -155,7 +153,7 @@ def _is_strongly_concave(evidence: Evidence) -> Array:
 def _is_nearing_a_saddle(problem: Problem, evidence: Evidence, chi3: Array) -> Array:
     """On the way into a saddle the slope is the cubic term's own, so it is order 3 that fails."""
     model, fall_beyond = evidence.incumbent.model, -evidence.findings.changes[schedule.CUBIC]
-    is_dwarfed = evidence.cubic_fell & (DWARFS * model.gain < fall_beyond)
+    is_dwarfed = evidence.cubic_fell & (precision.DWARFS * model.gain < fall_beyond)
     fails_third = (chi3 > problem.tol[2]) & problem.options.escape
     return is_dwarfed & model.spectrum.whole & model.spectrum.convex & fails_third
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ahom_jax.core.control import first
+from ahom_jax.core.control import first, select
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
 from ahom_jax.method import precision
@@ -15,7 +15,7 @@ from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.problem import Problem, Start, Stream
 from ahom_jax.method.verdict.audit import audit
 from ahom_jax.method.verdict.certificate import certify, is_success
-from ahom_jax.method.verdict.direction import hidden_direction, way_to_infinity
+from ahom_jax.method.verdict.direction import hidden_direction, may_be_running_off, way_to_infinity
 from ahom_jax.method.verdict.orders import Evidence
 from ahom_jax.result import Certificate, Status
 
@@ -73,7 +73,9 @@ def judge(
     )
     hidden = hidden_direction(problem, incumbent, wanted=success)
     is_smooth = success & is_isolated(problem, incumbent) & ~evidence.has_run_off
-    return Verdict(status, certificate, is_smooth, hidden, run_off=evidence.run_off), work
+    is_told = success | evidence.has_run_off
+    way = select(is_told, evidence.run_off, may_be_running_off(problem, start, incumbent))
+    return Verdict(status, certificate, is_smooth, hidden, run_off=way), work
 
 
 def is_isolated(problem: Problem, incumbent: Incumbent) -> Array:

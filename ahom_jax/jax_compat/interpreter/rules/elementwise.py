@@ -32,19 +32,38 @@ plain(
         "is_finite": np.isfinite,
         "floor": np.floor,
         "ceil": np.ceil,
-        "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     }
 )
 
 
-@rule("max")
-def _max(eqn: Any) -> Run:
-    return np.maximum if made(eqn).shape else lambda a, b: a if a >= b or a != a else b
+@rule("max", "min", weight=3)
+def _max_or_min(eqn: Any) -> Run:
+    return _extreme(eqn, is_max=eqn.primitive.name == "max")
 
 
-@rule("min")
-def _min(eqn: Any) -> Run:
-    return np.minimum if made(eqn).shape else lambda a, b: a if a <= b or a != a else b
+@rule("clamp", weight=6)
+def _clamp(eqn: Any) -> Run:
+    larger, smaller = _extreme(eqn, is_max=True), _extreme(eqn, is_max=False)
+    return lambda low, x, high: smaller(larger(x, low), high)
+
+
+def _extreme(eqn: Any, *, is_max: bool) -> Run:
+    """For XLA 0 is above -0, which shows as soon as one divides by it."""
+    pick, beats = (np.maximum, operator.gt) if is_max else (np.minimum, operator.lt)
+    of_zeros = operator.add if is_max else lambda a, b: -(-a - b)
+
+    def of_scalars(a: Any, b: Any) -> Any:
+        if a == b:
+            return a if a else of_zeros(a, b)
+        return a if beats(a, b) or a != a else b
+
+    def of_arrays(a: Any, b: Any) -> Any:
+        found = pick(a, b)
+        return found if found.all() else np.where((a == 0) & (b == 0), of_zeros(a, b), found)
+
+    if made(eqn).dtype.kind != "f":
+        return pick
+    return of_arrays if made(eqn).shape else of_scalars
 
 
 @rule("sign")

@@ -38,7 +38,6 @@ _IN_SCIPY = {
     "erf": "erf",
     "erfc": "erfc",
     "bessel_i0e": "i0e",
-    "bessel_i1e": "i1e",
 }
 
 
@@ -55,7 +54,8 @@ def _of_half_turns(eqn: Any) -> Run:
     def run(x: Any) -> Any:
         turns = np.rint(x)
         rest, sign = x - turns, 1 - 2 * abs(np.fmod(turns, 2))
-        return sign * np.sin(np.pi * (0.5 - abs(rest) if is_cosine else rest))
+        found = sign * np.sin(np.pi * (0.5 - abs(rest) if is_cosine else rest))
+        return np.where(found == 0, 0 if is_cosine else np.copysign(0, x), found)[()]
 
     is_cosine = eqn.primitive.name == "cospi"
     return run
@@ -66,6 +66,13 @@ def _from_scipy(eqn: Any) -> Run:
     import scipy.special
 
     return getattr(scipy.special, _IN_SCIPY[eqn.primitive.name])
+
+
+@rule("bessel_i1e", weight=20)
+def _odd_bessel(eqn: Any) -> Run:
+    from scipy.special import i1e
+
+    return lambda x: np.copysign(i1e(x), x)
 
 
 @rule("lgamma", weight=20)

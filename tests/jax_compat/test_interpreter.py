@@ -76,6 +76,7 @@ def test_a_small_solve_compiles_nothing_at_all(compilations, float32):
     assert minimize(oracles.rosenbrock, START).success and not compilations
 
 
+@pytest.mark.slow
 def test_both_ways_give_results_of_the_same_types(compilations):
     def fun(x):
         return oracles.rosenbrock(x), {"count": jnp.sum(x > 0), "x": x.astype(jnp.bfloat16)}
@@ -97,6 +98,7 @@ def test_a_result_shares_no_memory_with_the_users_arrays():
     assert not np.any(result.x) and np.all(result.aux == 1)
 
 
+@pytest.mark.slow
 def test_many_short_solves_move_to_the_compiled_program_at_the_same_call(cheap_compiler):
     def calls_until_compiled():
         cache._cached.cache_clear()
@@ -223,6 +225,7 @@ def test_a_mask_hides_nan_as_it_does_in_xla():
     assert minimize(fun, 0.0, np.array([1, np.nan, 1])).x == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_effects_happen_once_and_in_order_across_the_move(cheap_compiler, monkeypatch):
     def fun(x):
         jax.debug.callback(lambda x: seen.append(tuple(x.tolist())), x, ordered=True)
@@ -235,7 +238,7 @@ def test_effects_happen_once_and_in_order_across_the_move(cheap_compiler, monkey
     assert result.success and 0 < moved_at[0] < len(seen)
     moved = next(i for i, x in enumerate(seen) if x != seen[0])
     assert seen[0] == tuple(x0) and seen[moved:].count(seen[moved]) == 1
-    np.testing.assert_allclose(seen[-1], result.x, atol=0.1)
+    assert tuple(result.x.tolist()) in seen[moved_at[0] :]
 
 
 def test_a_debug_print_prints(capfd):
@@ -270,9 +273,10 @@ def test_the_users_numpy_settings_change_nothing():
     assert result.x == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_pieces_share_one_program_and_one_copy_of_the_data(compilations, monkeypatch):
     def fun(x, data):
-        return oracles.rosenbrock(x) * data.mean()
+        return jnp.mean(oracles.rosenbrock(x) * data)
 
     def spy(self, inputs, state, device):
         sent.append(inputs.operands[-1])

@@ -1,8 +1,10 @@
-"""Python's garbage collector, while JAX traces."""
+"""Two savings for the time in which JAX traces a large program."""
 
 import contextlib
 import gc
 from collections.abc import Iterator
+
+from jax.extend import source_info_util
 
 
 @contextlib.contextmanager
@@ -16,3 +18,8 @@ def uncollected() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+def one_traceback() -> contextlib.AbstractContextManager[None]:
+    """Recording and lowering one for each operation takes a fifth of the time."""
+    return source_info_util.user_context(source_info_util.current().traceback)

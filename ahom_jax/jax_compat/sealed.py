@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from ahom_jax.driver.jax_modes import default_platform, quiet
+from ahom_jax.jax_compat import jaxprs
+from ahom_jax.jax_compat.modes import default_platform, quiet
 
 Batcher = Callable[[str, Callable[..., Any], Sequence[bool]], Callable[..., Any]]
 
@@ -38,11 +39,6 @@ class Program(NamedTuple):
     batcher: Batcher = together
 
 
-def can_seal(jaxpr: Any) -> bool:
-    """Any other effect, as of a mapped axis or a mutable array, is tied to its surroundings."""
-    return all(type(e).__name__.endswith(("DebugEffect", "IOEffect")) for e in jaxpr.effects)
-
-
 def call(program: Program, *inputs: Any) -> Any:
     """`program.run(platform, *inputs)`, on pytrees. Use it under `jit`, which keeps the traces."""
     structure: Any
@@ -61,8 +57,16 @@ def call(program: Program, *inputs: Any) -> Any:
 def _bind(program: Program, inputs: Sequence[Any]) -> list[Any]:
     """The jaxpr for the likeliest platform gives the types and effects, and is usually lowered."""
     platform, avals = default_platform(), list(map(jax.typeof, inputs))
+    sizes = (size for aval in avals for size in aval.shape)
+    if program.x64(platform) != jax.enable_x64.value and any(
+        map(jax.export.is_symbolic_dim, sizes)
+    ):
+        raise TypeError(
+            "JAX cannot export a symbolic size into the solver's float64 while x64 is off. Pass "
+            'Options(arithmetic="given"), turn on jax_enable_x64, or export a fixed size.'
+        )
     with jax.enable_x64(program.x64(platform)), quiet():
-        jaxpr = jax.make_jaxpr(partial(program.run, platform))(*avals)
+        jaxpr = jaxprs.lowered(jax.make_jaxpr(partial(program.run, platform))(*avals))
     return list(_sealed.bind(*inputs, jaxpr=jaxpr, program=_Opaque(program), platform=platform))
 
 
@@ -87,8 +91,11 @@ def _lower(target: str, ctx: Any, *inputs: Any, jaxpr: Any, program: _Opaque, pl
         return mlir.lower_fun(run, multiple_results=True)(ctx, *inputs)
 
 
-def _batch(inputs: Any, axes: Any, *, program: _Opaque, **_: Any) -> tuple[list[Any], list[int]]:
-    inner, is_batched = program.program, [axis is not None for axis in axes]
+def _batch(_: Any, inputs: Any, axes: Any, **params: Any) -> tuple[list[Any], list[int | None]]:
+    inner, is_batched = params["program"].program, [axis is not None for axis in axes]
+    if not any(is_batched):
+        outputs = _sealed.bind(*inputs, **params)
+        return outputs, [None] * len(outputs)
     inputs = [a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(inputs, axes, strict=True)]
 
     def run(platform: str, *inputs: Any) -> Any:
@@ -151,7 +158,7 @@ _sealed = core.Primitive("sealed_call")
 _sealed.multiple_results = True
 _sealed.def_impl(_evaluate)
 _sealed.def_effectful_abstract_eval(lambda *_, jaxpr, **__: (jaxpr.out_avals, jaxpr.effects))
-batching.primitive_batchers[_sealed] = _batch
+batching.fancy_primitive_batchers[_sealed] = _batch
 ad.primitive_jvps[_sealed] = _jvp
 ad.primitive_transposes[_sealed] = _transpose
 mlir.register_lowering(_sealed, partial(_lower, "other"))

@@ -65,6 +65,9 @@ def assert_alike(ours, theirs, ulps, scale, label):
     assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype), label
     if theirs.dtype.kind != "f":
         return np.testing.assert_array_equal(ours, theirs, err_msg=label)
+    if not scale:  # the zero of a sum may have either sign
+        both = (ours == 0) & (theirs == 0)
+        np.testing.assert_array_equal(np.signbit(ours) & both, np.signbit(theirs) & both, label)
     info = np.finfo(theirs.dtype)
     slack = ulps * info.eps
     # An exact result may stay subnormal in NumPy, which raises no flag for it.

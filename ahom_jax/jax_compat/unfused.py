@@ -23,7 +23,7 @@ def would_gain(jaxpr: Any) -> bool:
 
 
 def evaluate(jaxpr: Any, consts: Sequence[Any], *inputs: Any, is_inside: bool = False) -> list[Any]:
-    """`eval_jaxpr`, with a barrier after each operation inside such a function."""
+    """`jaxprs.evaluate`, with a barrier after each operation inside such a function."""
 
     def apply(eqn: Any, *operands: Any) -> list[Any]:
         is_long = _is_a_long_special_function(eqn)

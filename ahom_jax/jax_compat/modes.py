@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.source_info_util import current, user_context
 
-from ahom_jax.jax_compat.collector import uncollected
+from ahom_jax.jax_compat.tracing import one_traceback, uncollected
 
 
 def transformed(inputs: Any = ()) -> bool:
@@ -29,9 +28,8 @@ def matmul_precision(precision: str | None) -> contextlib.AbstractContextManager
 
 @contextlib.contextmanager
 def building(precision: str | None) -> Iterator[None]:
-    """For tracing the solver. Its thousands of operations share one traceback, since recording
-    and lowering one for each takes a fifth of the time."""
-    with matmul_precision(precision), user_context(current().traceback), uncollected():
+    """For tracing the solver, with its thousands of operations."""
+    with matmul_precision(precision), one_traceback(), uncollected():
         yield
 
 

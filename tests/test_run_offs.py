@@ -1,0 +1,97 @@
+"""A run-off is named however the solve ends, and a message gives no advice that is in force."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import families
+
+from ahom_jax import Options, Status, covariance, minimize
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+@pytest.mark.parametrize(
+    "width",
+    [0, pytest.param(30, marks=pytest.mark.slow), pytest.param(600, marks=pytest.mark.slow)],
+)
+def test_the_rounding_of_a_redundant_column_is_not_fitted(width):
+    for seed in range(4):
+        rng, rows = np.random.default_rng(seed), 60 + 2 * width
+        inches, dummies = rng.normal(68, 4, rows), np.eye(3)[np.arange(rows) % 3]
+        others = rng.normal(size=(rows, width))
+        design = np.float32(np.c_[np.ones(rows), inches, 2.54 * inches, dummies, others])
+        y = np.float32(inches / 2 + dummies @ [1, 2, 3] + 3 * rng.normal(size=rows))
+        result = minimize(families.squares, np.zeros(6 + width), (design, y))
+        least = np.linalg.lstsq(np.float64(design[:, [1, *range(3, 6 + width)]]), y)[1][0]
+        assert result.success and "infinity" not in result.message and abs(result.x).max() < 100
+        assert families.squares(result.x, design, y) == pytest.approx(least, rel=1e-4)
+    assert np.isinf(covariance(families.squares, result.x, (design, y)).stderr[:6]).all()
+
+
+def useless_inputs(p, inputs, y):
+    scaled = inputs / jnp.exp(p[2:])
+    kernel = jnp.exp(2 * p[0] - jnp.sum((scaled[:, None] - scaled) ** 2, -1) / 2)
+    root = jnp.linalg.cholesky(kernel + jnp.exp(2 * p[1]) * jnp.eye(len(y)))
+    return y @ jax.scipy.linalg.cho_solve((root, True), y) / 2 + jnp.log(jnp.diag(root)).sum()
+
+
+def test_a_run_off_is_named_whichever_budget_ends_the_solve():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(40, 4))
+    problem = useless_inputs, np.zeros(6), (inputs, np.sin(inputs[:, 0]) + rng.normal(0, 0.1, 40))
+    whole = minimize(*problem)
+    steps, gradients = int(whole.steps), int(whole.counts.gradients)
+    for budget in {}, {"max_steps": steps}, {"max_gradients": gradients - 5}:
+        result = minimize(*problem, **budget)
+        assert result.x[3] > 10 and "x[3]" in result.message and "infinity" in result.message
+
+
+def test_a_budget_that_ends_an_ordinary_fit_names_no_run_off():
+    for budget in range(2, 40, 3):
+        result = minimize(
+            lambda x: jnp.sum(jnp.cosh(x / 500 - 2)), np.ones(2), max_gradients=budget
+        )
+        assert "infinity" not in result.message
+
+
+def test_a_run_off_to_the_end_of_the_dtype_is_not_called_a_kink():
+    message = minimize(lambda x: -jnp.log(x), 1.0).message
+    assert "infinity" in message and "kink" not in message
+
+
+def centred(p, group, y):
+    """A hierarchical normal model, whose density is infinite where the spread is zero."""
+    prior = jnp.sum(((p["a"] - p["mean"]) / jnp.exp(p["spread"])) ** 2 / 2 + p["spread"])
+    return prior + jnp.sum(((y - p["a"][group]) / jnp.exp(p["noise"])) ** 2 / 2 + p["noise"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_collapsing_variance_ends_promptly_and_is_named(seed):
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(1000), rng.integers(1, 8, 1000))
+    y = rng.normal(0, 0.3, 1000)[group] + rng.normal(0, 0.7, len(group))
+    x0 = {"a": np.zeros(1000), "mean": 0.0, "spread": 0.0, "noise": 0.0}
+    result = minimize(centred, x0, (group, y), max_gradients=30_000)
+    assert result.status not in (Status.MAX_STEPS, Status.CONVERGED)
+    assert "x['spread']" in result.message and "collapsing variance" in result.message
+
+
+def test_the_message_says_when_the_users_own_call_gives_another_value():
+    def cancelling(x):
+        return ((x + 1e6) - 1e6 - 0.3) ** 2 + 1e-3 + 0.01 * ((x + 1e6) - 1e6)
+
+    result = minimize(cancelling, 0.0)
+    assert abs(cancelling(result.x) / result.fun - 1) > 0.01 and "your own call" in result.message
+    assert "your own call" not in minimize(lambda x: (x - 0.3) ** 2, 0.0).message
+
+
+@pytest.mark.parametrize("arithmetic", ["auto", "given", "float64"])
+def test_advice_at_a_kink_is_never_in_force_already(arithmetic):
+    def lasso(w):
+        return jnp.sum((w - jnp.array([0.2, 3.0])) ** 2) / 2 + jnp.sum(abs(w))
+
+    message = minimize(lasso, np.ones(2), options=Options(arithmetic=arithmetic)).message
+    assert "kink" in message and "tol" not in message
+    assert ("float64" in message) == (arithmetic == "given")

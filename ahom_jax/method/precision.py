@@ -108,11 +108,15 @@ def own_error(problem: Problem, own: Array, *, value: Array, start: Array) -> Ar
 
 def credible(problem: Problem, error: Array, value: Array, margin: Array | None = None) -> Array:
     """A measured `error`, up to half the digits of f. More may be a kink, which is no excuse."""
-    most = problem.eps**0.5 * abs(value)
+    return _credible(error, value, margin, eps=problem.eps)
+
+
+@partial(jax.jit, static_argnames="eps")
+def _credible(error: Array, value: Array, margin: Array | None, eps: float) -> Array:
+    most = eps**0.5 * abs(value)
     return jnp.minimum(error, most if margin is None else most + margin)
 
 
-@jax.jit
 def remembered(error: Array, fall: Array) -> Array:
     """An error is forgotten only after a fall that dwarfs it. Far out on a tail f falls by little
     more, and a ray that knew of no noise would follow it to where f has no digit left."""

@@ -106,7 +106,7 @@ def vanishing_rates(start: Start, x: Vector, outward: Vector) -> Vector:
 
     It vanishes in step with one that grows. Without that it is merely small.
     """
-    rates, has_grown = -outward / x, growth(start, outward).largest() > FAR
+    rates, has_grown = -outward / x, _has_grown_far(start, outward)
     is_small = growth(start, x).map(lambda grown: has_grown & (FAR * grown < 1))
     return rates.where(rates.map(lambda rate: (rate > 1 / 2) & (rate < 2))).where(is_small)
 

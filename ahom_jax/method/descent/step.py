@@ -29,7 +29,7 @@ _VISIBLE = 10
 _SLIGHT_IN_A_PLUNGE = 1e-6
 """A share of f that float32 can hardly show."""
 _ON_A_TAIL = 1 / 8
-"""The share by which such a step may make a variable on a tail grow."""
+"""The share by which a step after a stall may make a variable on a tail grow."""
 _PAST_THE_EDGE = 10
 """An edge is sought this many radii ahead, since the failed trials have shrunk the radius."""
 
@@ -252,7 +252,7 @@ def _progress(
         problem, value, fall=fall, gain=model.gain, x_rounding=x_rounding
     )
     # Against the wall that ends a plunge, the other variables can gain a little for ever.
-    is_stagnant |= (fall < _SLIGHT_IN_A_PLUNGE * abs(value)) & run_off.plunging(start, before).any()
+    is_stagnant |= (fall < -_SLIGHT_IN_A_PLUNGE * value) & run_off.plunging(start, before).any()
     has_fallen = (fall > jnp.maximum(error, rounding)) & ~is_stagnant
 
     cancellation = precision.cancellation(problem, value, model.size)

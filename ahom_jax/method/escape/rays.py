@@ -64,6 +64,10 @@ class Context:
         return model.spectrum.vectors.project((grad * model.free).where(model.free))
 
     @cached_property
+    def is_noisy(self) -> Array:
+        return self.incumbent.is_noisy(self.problem)
+
+    @cached_property
     def newton_step(self) -> Array:
         return -self.slopes / self.incumbent.model.spectrum.sizes
 
@@ -79,7 +83,7 @@ class Context:
     def is_a_valley(self) -> Array:
         """Whether several variables have run off together. The sign of a lone one, such as a
         lifetime, usually has a meaning, so it is left on its side of infinity."""
-        grown = run_off.growth(self.start, self.valley).map(lambda times: times > run_off.FAR)
+        grown = self.growth.map(lambda times: times > run_off.FAR)
         return grown.sum() > 1
 
     @cached_property
@@ -91,6 +95,10 @@ class Context:
         return incumbent.outward(self.problem, self.start, coordinates)
 
     @cached_property
+    def growth(self) -> Vector:
+        return run_off.growth(self.start, self.valley)
+
+    @cached_property
     def rates(self) -> Vector:
         return run_off.vanishing_rates(self.start, self.incumbent.point.x, self.valley)
 
@@ -99,9 +107,9 @@ class Context:
         """The move of the ray that is wanted, if it is one of those that follow the valley."""
         # Farther out, noise that has shown itself is likely to grow fast, and a tail to overflow.
         has_a_tail = self.incumbent.on_a_tail(self.problem, self.start).any()
-        is_wary = self.incumbent.is_noisy(self.problem) | has_a_tail
+        is_wary = self.is_noisy | has_a_tail
         # A tail like 1 / x shows a clear rise only when most of its growth is undone.
-        grown = run_off.growth(self.start, self.valley).largest()
+        grown = self.growth.largest()
         left = jnp.clip(1 / grown, self.problem.eps**precision.BARELY, _FAR_INWARD)
         stretches = {
             schedule.OTHER_SIDE: _ACROSS,
@@ -340,7 +348,7 @@ def _limited_on_tails(at: Context, direction: Vector) -> tuple[Vector, Array]:
     Far out on a tail, f and its slopes can both be made of rounding error or overflow. So a ray may
     only treble a variable that is on one, and once noise has shown it may not go outward at all.
     """
-    x, is_noisy = at.incumbent.point.x, at.incumbent.is_noisy(at.problem)
+    x, is_noisy = at.incumbent.point.x, at.is_noisy
     is_a_search = (at.index > schedule.SHRUNK) & ~schedule.only_measures(at.index)
     is_a_search &= at.index != schedule.BACK
     outward = direction.where((direction * x).map(lambda product: is_a_search & (product > 0)))

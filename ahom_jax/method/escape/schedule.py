@@ -47,7 +47,6 @@ def is_jump(ray: Array) -> Array:
     return (ray < CUBIC) | ((ray >= OUTWARD) & ~is_kick(ray))
 
 
-@jax.jit
 def only_measures(ray: Array) -> Array:
     """Whether it samples f where a fall could well be rounding error, and so follows none."""
     return ray == OUTWARD

@@ -558,5 +558,6 @@ def test_every_rule_has_a_case():
         jaxpr = jax.make_jaxpr(case.function)(*case.inputs(rng, case.dtypes[0]))
         seen |= {eqn.primitive.name for eqn in jaxprs.equations(jaxpr)}
     newer = {"polynomial", "sinpi", "cospi", "log2", "one_minus_square", "empty", "eval_jaxpr"}
+    newer |= {"stack", "unstack"} if jax.__version_info__ < (0, 10, 2) else set()
     missing = {*rules.RULES, *calls._RULES, *control._RULES} - seen
     assert missing <= (newer if jax.__version_info__ < (0, 12) else {"closed_call"})

@@ -193,7 +193,9 @@ class Objective:
                 jnp.where(wanted, 2, 0), add_side, (x.zeros(), zero, zero)
             )
             if self.exact:  # autodiff may have overflowed on a spike, which the step jumps over
-                sides = jnp.where(sizes > _CANCELS * change.largest(), jnp.nan, sides)
+                # With no move, what cancels is only rounding: NumPy's gradient against XLA's.
+                is_a_spike = (sizes > _CANCELS * change.largest()) & (length > 0)
+                sides = jnp.where(is_a_spike, jnp.nan, sides)
             return change * (length / sides)
 
         return product

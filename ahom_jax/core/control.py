@@ -116,6 +116,11 @@ def first(*cases: tuple[Any, Any], otherwise: Any) -> Array:
     return chosen
 
 
+def quotient(count: Array, divisor: int) -> Array:
+    """`//` for a count. Python's operator also compiles the rounding of negative numbers."""
+    return jax.lax.div(count, jnp.asarray(divisor, count.dtype))
+
+
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The axes of an enclosing `shard_map` along which some leaf differs between devices."""
     types = map(jax.typeof, jax.tree.leaves(tree))

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from ahom_jax.core.vector import Vector, positions
 
 
+@jax.jit
 def _mix(word: Array) -> Array:
     """The 32-bit finaliser of MurmurHash3."""
     word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)

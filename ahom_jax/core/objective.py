@@ -49,6 +49,7 @@ class Point(NamedTuple):
     grad: Vector
 
     @property
+    @jax.jit
     def finite(self) -> Array:
         entries = self.x.map(lambda x, g: ~(jnp.isfinite(x) & jnp.isfinite(g)), self.grad)
         return jnp.isfinite(self.value) & ~entries.any()

@@ -69,9 +69,11 @@ class Vector:
     def size(self) -> int:
         return sum(block.size for block in self.blocks)
 
+    @jax.jit
     def sum(self) -> Array:
         return reduce(operator.add, map(jnp.sum, self.blocks))
 
+    @jax.jit
     def any(self) -> Array:
         return reduce(operator.or_, map(jnp.any, self.blocks))
 
@@ -84,6 +86,7 @@ class Vector:
     def differs(self, other: "Vector") -> Array:
         return self.map(operator.ne, other).any()
 
+    @jax.jit
     def where(self, mask: "Vector") -> "Vector":
         """The entries where `mask` is not zero, and zeros elsewhere."""
         return self.map(lambda block, keep: jnp.where(keep, block, 0), mask)
@@ -122,8 +125,9 @@ class Vector:
         )
 
     def row(self, index: ArrayLike) -> "Vector":
-        """One vector of a stack."""
-        return self.map(lambda b: jax.lax.dynamic_index_in_dim(b, index, keepdims=False))
+        """One vector of a stack, by an index from 0."""
+        settings = {"keepdims": False, "allow_negative_indices": False}
+        return self.map(lambda b: jax.lax.dynamic_index_in_dim(b, index, 0, **settings))
 
     def with_row(self, index: ArrayLike, row: "Vector") -> "Vector":
         """The stack with one vector replaced."""

@@ -13,6 +13,7 @@ from jax import Array
 
 from ahom_jax.core.objective import Point
 from ahom_jax.curvature.interface import Spectrum
+from ahom_jax.method.digits import Digits, HasDigits, traced_once
 from ahom_jax.method.problem import Problem, Start
 
 ULPS = 4
@@ -36,6 +37,8 @@ _MOSTLY_CONSTANT = 10
 """Where sqrt(f) is this many times the length of x, f is mostly a constant."""
 _DRIFT = 1 / 32
 """The errors of many rows mostly cancel, and leave about this share of the least slope."""
+_FAIRLY_LONG, _VERY_LONG = 0.5, 1.25
+"""Powers of the data's eps. Such a move implies a curvature below that, in the metric."""
 _UNKEPT_PROMISE = 1000
 """A fall this many times smaller than the model's promise shows that the model is wrong."""
 
@@ -64,15 +67,15 @@ class Tangents(NamedTuple):
         return abs(self.near) + abs(self.far)
 
 
-def rounding(problem: Problem, value: Array, power: float = 1) -> Array:
+def rounding(problem: HasDigits, value: Array, power: float = 1) -> Array:
     """The least error that a value of f has, or with another `power` of eps a multiple of it."""
-    return _rounding(value, eps=problem.eps**power)
+    return _rounding(Digits(problem.eps**power, problem.given_eps), value)
 
 
-@partial(jax.jit, static_argnames="eps")
-def _rounding(value: Array, eps: float) -> Array:
+@traced_once
+def _rounding(digits: Digits, value: Array) -> Array:
     underflow = _LOST_TO_UNDERFLOW * float(jnp.finfo(value.dtype).tiny)
-    return ULPS * eps * abs(value) + underflow
+    return ULPS * digits.eps * abs(value) + underflow
 
 
 def near_underflow(dtype: Any) -> float:
@@ -96,7 +99,7 @@ def storage_error(problem: Problem, point: Point, spectrum: Spectrum) -> Array |
 
 def given_rounding(problem: Problem, value: Array) -> Array:
     """That of a value in the user's own arithmetic."""
-    return _rounding(value, eps=problem.given_eps)
+    return rounding(Digits(problem.given_eps, problem.given_eps), value)
 
 
 def own_error(problem: Problem, own: Array, *, value: Array, start: Array) -> Array:
@@ -106,32 +109,31 @@ def own_error(problem: Problem, own: Array, *, value: Array, start: Array) -> Ar
     return jnp.where(abs(own - value) <= allowed, 0, own - value)
 
 
-def credible(problem: Problem, error: Array, value: Array, margin: Array | None = None) -> Array:
+@traced_once
+def credible(digits: Digits, error: Array, value: Array, margin: Array | None = None) -> Array:
     """A measured `error`, up to half the digits of f. More may be a kink, which is no excuse."""
-    return _credible(error, value, margin, eps=problem.eps)
-
-
-@partial(jax.jit, static_argnames="eps")
-def _credible(error: Array, value: Array, margin: Array | None, eps: float) -> Array:
-    most = eps**0.5 * abs(value)
+    most = digits.eps**0.5 * abs(value)
     return jnp.minimum(error, most if margin is None else most + margin)
 
 
+@jax.jit
 def remembered(error: Array, fall: Array) -> Array:
     """An error is forgotten only after a fall that dwarfs it. Far out on a tail f falls by little
     more, and a ray that knew of no noise would follow it to where f has no digit left."""
     return jnp.where(fall > DWARFS * error, 0, error)
 
 
-def cancellation(problem: Problem, value: Array, length: Array | float) -> Array:
+@traced_once
+def cancellation(digits: Digits, value: Array, length: Array | float) -> Array:
     """The error of a sum of squares whose residuals are differences of terms of this length."""
-    return ULPS * problem.eps * jnp.sqrt(abs(value)) * length
+    return ULPS * digits.eps * jnp.sqrt(abs(value)) * length
 
 
-def least_slope(problem: Problem, value: Array) -> Array:
+@traced_once
+def least_slope(digits: Digits, value: Array) -> Array:
     """That error grows with the length, so along a flat mode no gentler slope is real. It is taken
     in the user's arithmetic, since to follow less would be to fit the rounding of the data."""
-    return ULPS * problem.given_eps * jnp.sqrt(abs(value))
+    return ULPS * digits.given_eps * jnp.sqrt(abs(value))
 
 
 def is_drift(
@@ -142,10 +144,9 @@ def is_drift(
     An ill-conditioned problem makes fairly long ones too. So it takes a very long one to show a
     redundancy, and only from then on is descent wary of the others.
     """
-    softest = jnp.where(is_wary, problem.given_eps**0.5, problem.given_eps**1.25)
-    return (slope < softest * length) & (
-        slope <= least_slope(problem, value) * jnp.where(is_wary, 1, _DRIFT)
-    )
+    softest = jnp.where(is_wary, problem.given_eps**_FAIRLY_LONG, problem.given_eps**_VERY_LONG)
+    is_gentle = slope <= least_slope(problem, value) * jnp.where(is_wary, 1, _DRIFT)
+    return (slope < softest * length) & is_gentle
 
 
 def negligible_gain(problem: Problem, value: Array, *, size: Array, power: float) -> Array:
@@ -186,26 +187,29 @@ def is_unsupported(
     return fall > _BEYOND_SLOPES * jnp.where(is_noisy, abs(tangents.near), most)
 
 
-def is_noisy(problem: Problem, error: Array, value: Array) -> Array:
+@traced_once
+def is_noisy(digits: Digits, error: Array, value: Array) -> Array:
     """Whether f has shown an error far above that of rounding its value."""
-    return _is_noisy(error, value, eps=problem.eps)
+    return error > _NOISY * rounding(digits, value)
 
 
-@partial(jax.jit, static_argnames="eps")
-def _is_noisy(error: Array, value: Array, eps: float) -> Array:
-    return error > _NOISY * _rounding(value, eps=eps)
-
-
+@traced_once
 def is_stagnant(
-    problem: Problem, value: Array, *, fall: Array, gain: Array, x_rounding: Array | None = None
+    digits: Digits, value: Array, *, fall: Array, gain: Array, x_rounding: Array | None = None
 ) -> Array:
     """Along a kink f can fall by a little more than its rounding error for ever, while the model
     goes on promising a far larger `gain`. So can a sum of squares that is zero but for the rounding
     of x, if one variable is small enough to move still."""
-    slight = rounding(problem, value, BARELY)
+    slight = rounding(digits, value, BARELY)
     if x_rounding is not None:
-        slight += problem.eps**0.5 * x_rounding
+        slight += digits.eps**0.5 * x_rounding
     return (fall < slight) & (fall < gain / _UNKEPT_PROMISE)
+
+
+@traced_once
+def x_rounding(digits: Digits, size: Array) -> Array:
+    """How much f can change at a minimum when each variable of an x of this `size` is rounded."""
+    return (digits.eps * size) ** 2
 
 
 def lowest_value(problem: Problem) -> float:

@@ -4,8 +4,6 @@ A valley to infinity is typically x(s) = u / s + v + w s as s goes to 0: some va
 others may vanish in step with them. It goes on at negative s, on the other side of infinity.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +13,7 @@ from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.method import precision
 from ahom_jax.method.descent.iterate import Iterate
+from ahom_jax.method.digits import Digits, traced_once
 from ahom_jax.method.problem import Problem, Start
 from ahom_jax.method.record import Record
 
@@ -51,17 +50,13 @@ def has_vanished(start: Start, x: Vector) -> Array:
     return growth(start, x).map(lambda share: (share > 0) & (share < _VANISHED)).any()
 
 
-def tail_level(problem: Problem, error: Array) -> Array:
+@traced_once
+def tail_level(digits: Digits, error: Array) -> Array:
     """exp(-x) sinks to eps at x = -log(eps), where x^2 f'' is log(eps)^2 times the error.
 
     If f itself tends to 0, as with separated classes, it sinks on until it underflows.
     """
-    return _tail_level(error, eps=problem.eps)
-
-
-@partial(jax.jit, static_argnames="eps")
-def _tail_level(error: Array, eps: float) -> Array:
-    return jnp.maximum((2 * np.log(eps)) ** 2 * error, precision.near_underflow(error.dtype))
+    return jnp.maximum((2 * np.log(digits.eps)) ** 2 * error, precision.near_underflow(error.dtype))
 
 
 @jax.jit

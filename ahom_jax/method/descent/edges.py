@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import loop
+from ahom_jax.core.control import loop, quotient
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
@@ -34,7 +34,7 @@ def blocked(problem: Problem, point: Point, move: Vector, *, budget: Array) -> t
         is_known = is_finite | (last.width == 1)
         return _Bisection(
             first=jnp.where(is_known, last.first + last.width, last.first),
-            width=jnp.where(is_finite, 2 * last.width, (last.width + 1) // 2),
+            width=jnp.where(is_finite, 2 * last.width, quotient(last.width + 1, 2)),
             found=last.found | tried.map(lambda tried: tried & is_known & ~is_finite),
             values=last.values + 1,
         )

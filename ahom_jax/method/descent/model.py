@@ -1,17 +1,18 @@
 """The model of f at a point: the spectrum in the metric, and what a Newton step promises."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ahom_jax.core.control import quotient
 from ahom_jax.core.objective import Bilinear, Operator, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Search, Spectrum, Work
 from ahom_jax.method import precision
 from ahom_jax.method.descent.hessian import Hessian
+from ahom_jax.method.digits import HasDigits
 from ahom_jax.method.problem import Problem, Stream
 from ahom_jax.method.record import Record
 
@@ -66,9 +67,8 @@ class Model(NamedTuple):
             has_drifted=jnp.bool_(False) if problem.is_widened else None,
         )
 
-    def x_rounding(self, problem: Problem) -> Array:
-        """How much f can change at a minimum when every variable is rounded."""
-        return _square_of(self.size, times=problem.eps)
+    def x_rounding(self, problem: HasDigits) -> Array:
+        return precision.x_rounding(problem, self.size)
 
     def error_along(self, problem: Problem, value: Array, move: Vector) -> Array:
         """The error in f that this move adds, so that no smaller fall is real."""
@@ -92,11 +92,6 @@ class Model(NamedTuple):
     def coordinates(self, move: Vector) -> Array:
         """The inverse of `along`."""
         return self.spectrum.vectors.project((move / self.unit).where(self.free))
-
-
-@partial(jax.jit, static_argnames="times")
-def _square_of(length: Array, times: float) -> Array:
-    return (times * length) ** 2
 
 
 def scaled_third(problem: Problem, point: Point, model: Model) -> Bilinear:
@@ -145,6 +140,7 @@ def with_lowest_eigenvalues(
 ) -> tuple[Model, Work]:
     """A model that saw only the gradient's subspace cannot rule out negative curvature."""
     point, budget = hessian.point, record.products_left(problem)
+    for_each_solve = quotient(record.counts.gradients, _POLISHING_SOLVES)
     search = Search(
         cubic=scaled_cubic(problem, point, model),
         grad=problem.projected_grad(point) * model.free,
@@ -153,7 +149,7 @@ def with_lowest_eigenvalues(
         lenient=not problem.has_absolute_tol,
         seed=problem.seed(record.steps, Stream.EIGENSEARCH),
         budget=budget,
-        polish=jnp.where(record.steps > 0, record.counts.gradients // _POLISHING_SOLVES, budget),
+        polish=jnp.where(record.steps > 0, for_each_solve, budget),
         x_eps=precision.storage_eps(problem),
     )
     spectrum, work = problem.curvature.lowest(

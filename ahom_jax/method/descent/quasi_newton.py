@@ -277,7 +277,9 @@ def _fall(
     has_slope = jnp.isfinite(span) | (there.value < precision.lowest_value(problem))
     is_usable = jnp.isfinite(there.value) & has_slope & (there.value <= plan.ceiling)
     is_noisy = precision.is_noisy(problem, jnp.maximum(error, plan.error), value)
-    is_usable &= ~precision.is_unsupported(fall, tangents, expected=predicted, is_noisy=is_noisy)
+    # A secant memory that expects next to nothing is led to a cliff mostly by noise not yet seen.
+    is_wary = is_noisy | (last.moved & _is_in_the_endgame(problem, last))
+    is_usable &= ~precision.is_unsupported(fall, tangents, expected=predicted, is_noisy=is_wary)
     return jnp.where(is_usable, fall, -jnp.inf), error
 
 

@@ -87,7 +87,7 @@ def take_step(
     """
     iterate, model, record = here
     point = iterate.point
-    radius = jnp.where(iterate.radius > 0, iterate.radius, _first_radius(problem, start, here))
+    radius = jnp.where(iterate.radius > 0, iterate.radius, _fresh_radius(problem, start, here))
     step, solving = sarp.step(problem, point, model, sigma=iterate.sigma, radius=radius)
     plan = Plan(
         point=point,
@@ -104,7 +104,7 @@ def take_step(
         problem,
         plan,
         secant=_primed(problem, here, step),
-        radius=_opening_radius(problem, start, here, step, radius),
+        radius=_first_trials_radius(problem, start, here, step, radius),
         budget=_secant_budget(problem, here, leads, source),
         wanted=~stays,
         record=record.plus(solving, stepped=leads & ~stays),
@@ -139,7 +139,7 @@ def _radius_from_value(start: Start, iterate: Iterate) -> Array:
     return jnp.where(is_untried, jnp.sqrt(abs(iterate.point.value)) / 2, 0)
 
 
-def _first_radius(problem: Problem, start: Start, here: Position) -> Array:
+def _fresh_radius(problem: Problem, start: Start, here: Position) -> Array:
     """The length of the step that treats each variable on its own, or else one that f can show.
 
     The metric keeps x near only within the radius that it was built for, so that is tried first.
@@ -153,7 +153,7 @@ def _first_radius(problem: Problem, start: Start, here: Position) -> Array:
     return jnp.maximum(jnp.linalg.norm(model.slopes), visible)
 
 
-def _opening_radius(
+def _first_trials_radius(
     problem: Problem, start: Start, here: Position, step: sarp.Step, radius: Array
 ) -> Array:
     """After a stall the radius is one that f could show. On a tail there is none, and a step of

@@ -10,6 +10,7 @@ from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.method import precision, run_off
 from ahom_jax.method.descent.model import Model
+from ahom_jax.method.digits import HasDigits
 from ahom_jax.method.escape.cone import Lowest
 from ahom_jax.method.escape.probe import Cubic
 from ahom_jax.method.problem import Problem, Start
@@ -27,7 +28,7 @@ class Incumbent(NamedTuple):
     lowest: Lowest
     error: Array
 
-    def resolution(self, problem: Problem) -> Array:
+    def resolution(self, problem: HasDigits) -> Array:
         """The least change in f that means anything: its error, and that of rounding x."""
         return self.error + self.model.x_rounding(problem)
 

@@ -16,6 +16,7 @@ from ahom_jax.core import draws
 from ahom_jax.core.control import select
 from ahom_jax.core.vector import Vector
 from ahom_jax.method import precision, run_off
+from ahom_jax.method.digits import Digits, traced_once
 from ahom_jax.method.escape import schedule
 from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.escape.scan import Ray
@@ -284,22 +285,16 @@ _RAYS: dict[int, Callable[[Context], Proposal]] = {
 """Each function serves the rays after the entry before it, up to its own."""
 
 
-def kick_rise(problem: Problem, start: Start, incumbent: Incumbent, ray: Array) -> Array:
+@traced_once
+def kick_rise(digits: Digits, start: Start, incumbent: Incumbent, ray: Array) -> Array:
     """How far f may rise on the way to a kick. The Hessian gives no length there, so f does: from
     half of its own size or fall, down to near its error. Any other ray gets the lowest."""
-    value, resolution = incumbent.point.value, incumbent.resolution(problem)
-    return _kick_rise(value, start.value, resolution, ray, eps=problem.eps)
-
-
-@partial(jax.jit, static_argnames="eps")
-def _kick_rise(
-    value: Array, at_the_start: Array, resolution: Array, ray: Array, eps: float
-) -> Array:
-    height = jnp.maximum(abs(value), at_the_start - value)
+    value, resolution = incumbent.point.value, incumbent.resolution(digits)
+    height = jnp.maximum(abs(value), start.value - value)
     height = jnp.where(height > _NO_SCALE * resolution, height, 1)
     least = _CLEARLY * resolution
     high = jnp.maximum(height / 2, least)
-    low = jnp.maximum(least, eps * high)
+    low = jnp.maximum(least, digits.eps * high)
     is_high = (ray == schedule.HIGH_KICK) | (ray == schedule.OPPOSITE_KICK)
     middle = jnp.sqrt(high) * jnp.sqrt(low)
     return jnp.where(is_high, high, jnp.where(ray == schedule.MIDDLE_KICK, middle, low))

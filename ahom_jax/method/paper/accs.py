@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ahom_jax.core import draws
-from ahom_jax.core.control import repeat
+from ahom_jax.core.control import quotient, repeat
 from ahom_jax.core.objective import Bilinear, Operator
 from ahom_jax.core.vector import Vector
 
@@ -57,12 +57,12 @@ def nested_norms(
     index = jnp.arange(rank, dtype=jnp.int32)
     inside = index < size
     exact = jnp.asarray(samples) == 0
-    pairs = jnp.where(exact, size * (size + 1) // 2, jnp.where(size > 0, samples, 0))
+    pairs = jnp.where(exact, _triangle(size), jnp.where(size > 0, samples, 0))
 
     def contribution(pair: Array) -> Array:
         # The pairs are numbered row by row through a lower triangle.
-        i = jnp.sum(index * (index + 1) // 2 <= pair, dtype=jnp.int32) - 1
-        j = pair - i * (i + 1) // 2
+        i = jnp.sum(_triangle(index) <= pair, dtype=jnp.int32) - 1
+        j = pair - _triangle(i)
         units = (index[None, :] == jnp.stack([i, j])[:, None]).astype(vectors.dtype)
         random = draws.uniform(draws.fold(seed, pair), (2, rank), vectors.dtype)
         both = vectors.combine(jnp.where(inside[None, :], jnp.where(exact, units, random), 0))
@@ -81,6 +81,11 @@ def nested_norms(
         chunk = trip * batch + jnp.arange(batch, dtype=jnp.int32)
         return total + jnp.sum(jax.vmap(contribution)(chunk), axis=0)
 
-    trips = (pairs + batch - 1) // batch
+    trips = quotient(pairs + batch - 1, batch)
     squares = repeat(trips, add, jnp.zeros(rank, vectors.dtype))
     return jnp.sqrt(jnp.tri(rank, dtype=squares.dtype) @ squares), pairs
+
+
+def _triangle(count: Array) -> Array:
+    """The pairs i >= j among so many vectors."""
+    return quotient(count * (count + 1), 2)

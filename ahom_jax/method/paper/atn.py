@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -54,6 +55,7 @@ def atn(
     return loop(unfinished, iterate, (u, Direction(u, jnp.zeros((), u.dtype), jnp.int32(0))))[1]
 
 
+@jax.jit
 def _unit(u: Array) -> Array:
     size = jnp.max(jnp.abs(u))
     u = u / jnp.where(size > 0, size, 1)

@@ -73,10 +73,9 @@ def way_to_infinity(
     def is_dwarfed(level: Array, rise: Array) -> Array:
         return ((rise > error) & (DWARFS * level <= rise) & (level < error)).astype(error.dtype)
 
-    # Beyond a variable that is far out, f may overflow or be nothing but noise.
+    # Beyond a variable that is on a tail, f may overflow.
     has_a_tail = incumbent.on_a_tail(problem, start).any()
-    is_noise = incumbent.far_out(problem, start).any() & incumbent.is_noisy(problem)
-    is_unreadable = jnp.where(jnp.isfinite(outward), is_noise, has_a_tail)
+    is_unreadable = has_a_tail & ~jnp.isfinite(outward)
     is_steep = inward > DWARFS * precision.given_rounding(problem, incumbent.point.value)
     outward = jnp.where(is_unreadable & is_steep, 0, outward)
     sign = is_dwarfed(outward, inward) - is_dwarfed(inward, outward)

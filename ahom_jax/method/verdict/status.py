@@ -16,6 +16,7 @@ from ahom_jax.method.problem import Problem, Start, Stream
 from ahom_jax.method.verdict.audit import audit
 from ahom_jax.method.verdict.certificate import certify, is_success
 from ahom_jax.method.verdict.direction import hidden_direction, may_be_running_off, way_to_infinity
+from ahom_jax.method.verdict.noise import sunk_in_noise
 from ahom_jax.method.verdict.orders import Evidence
 from ahom_jax.result import Certificate, Status
 
@@ -40,14 +41,16 @@ def judge(
     out_of_gradients = is_out_of_gradients(problem, best)
     # Measuring the curvature of a large problem can cost more than the solve that ran out.
     is_abandoned = out_of_steps & (record.steps > 0) & ~spectrum.whole
-    judged = best.ended & ~out_of_gradients & ~is_abandoned
+    sunk, sampling = sunk_in_noise(problem, start, incumbent, wanted=best.ended | out_of_gradients)
+    judged = best.ended & ~out_of_gradients & ~is_abandoned & ~sunk.is_lost
+    by_the_rays = way_to_infinity(problem, start, incumbent, findings)
 
     evidence = Evidence(
         incumbent,
         findings,
         user_spectrum=problem.curvature.in_user_units(spectrum, model.free),
         is_cornered=is_cornered(problem, point, model),
-        run_off=way_to_infinity(problem, start, incumbent, findings),
+        run_off=select(by_the_rays.largest() > 0, by_the_rays, sunk.way),
     )
     seed = problem.seed(record.steps, Stream.CERTIFICATE)
     certificate, work = certify(problem, start, evidence, judged=judged, seed=seed)
@@ -75,7 +78,7 @@ def judge(
     is_smooth = success & is_isolated(problem, incumbent) & ~evidence.has_run_off
     is_told = success | evidence.has_run_off
     way = select(is_told, evidence.run_off, may_be_running_off(problem, start, incumbent))
-    return Verdict(status, certificate, is_smooth, hidden, run_off=way), work
+    return Verdict(status, certificate, is_smooth, hidden, run_off=way), work.plus(sampling)
 
 
 def is_isolated(problem: Problem, incumbent: Incumbent) -> Array:

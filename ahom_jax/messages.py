@@ -9,7 +9,7 @@ from ahom_jax.status import Status
 
 
 def explain(result: Any) -> str:
-    return _explain_status(result) + _explain_own_value(result)
+    return _explain_status(result) + _explain_own_value(result) + _explain_half_precision(result)
 
 
 def _explain_status(result: Any) -> str:
@@ -128,6 +128,19 @@ def _explain_own_value(result: Any) -> str:
         f" fun was computed in float64. At this x your own call of f, in float32, {found}. Either "
         "large terms in it cancel or overflow, or a comparison or an index that involves x falls "
         'the other way. In that case pass Options(arithmetic="given").'
+    )
+
+
+def _explain_half_precision(result: Any) -> str:
+    """Correlated parameters must move together, so the nearest such point need not be the best."""
+    leaves = [leaf for leaf in jax.tree.leaves(result.x) if _is_number(leaf)]
+    floats = [leaf.dtype for leaf in leaves if jax.dtypes.issubdtype(leaf.dtype, np.floating)]
+    halves = [dtype for dtype in floats if dtype.itemsize <= 2]
+    if not halves or int(result.status) not in (Status.CONVERGED, Status.PRECISION_LIMIT):
+        return ""
+    return (
+        f" x is rounded to {halves[0]}, which can leave f well above its least value, and above "
+        "its value at some neighbours of x. For more digits, pass x0 in float32."
     )
 
 

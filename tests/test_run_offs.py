@@ -78,6 +78,31 @@ def test_a_collapsing_variance_ends_promptly_and_is_named(seed):
     assert "x['spread']" in result.message and "collapsing variance" in result.message
 
 
+@pytest.mark.slow
+@pytest.mark.compiled
+@pytest.mark.parametrize("family", [families.binomial_counts, families.poisson_counts])
+def test_a_run_off_into_rounding_error_is_named(family):
+    """About one in fifty ends where the likelihood has few digits left, or none."""
+    for seed in range(300):
+        fun, x0, args, *_, runs_off = family(np.random.default_rng(seed))
+        result = minimize(fun, x0, args)
+        assert ("infinity" in result.message) == runs_off or not result.success, seed
+
+
+def laplace(p, y):
+    return jnp.sum(abs(y - p[0]) * jnp.exp(-p[1]) + p[1])
+
+
+def with_a_step(x, _):
+    return (x[0] - 50) ** 2 + (x[1] - 5) ** 2 + 1000 * (x[0] > 40)
+
+
+@pytest.mark.parametrize("fun", [laplace, with_a_step])
+def test_a_kink_or_a_jump_is_not_taken_for_a_run_off(fun):
+    result = minimize(fun, np.zeros(2), np.random.default_rng(0).laplace(100, 20, 51))
+    assert "infinity" not in result.message
+
+
 def test_the_message_says_when_the_users_own_call_gives_another_value():
     def cancelling(x):
         return ((x + 1e6) - 1e6 - 0.3) ** 2 + 1e-3 + 0.01 * ((x + 1e6) - 1e6)
@@ -85,6 +110,15 @@ def test_the_message_says_when_the_users_own_call_gives_another_value():
     result = minimize(cancelling, 0.0)
     assert abs(cancelling(result.x) / result.fun - 1) > 0.01 and "your own call" in result.message
     assert "your own call" not in minimize(lambda x: (x - 0.3) ** 2, 0.0).message
+
+
+@pytest.mark.parametrize("kind", [jnp.bfloat16, jnp.float16, jnp.float32])
+def test_the_message_says_when_x_is_rounded_to_half_precision(kind):
+    def line(p, t):
+        return jnp.sum((p[0] + p[1] * (t + 20) - 2.01 * t) ** 2)
+
+    message = minimize(line, jnp.zeros(2, kind), np.linspace(0, 3, 40)).message
+    assert (f"rounded to {np.dtype(kind)}" in message) == (kind != jnp.float32)
 
 
 @pytest.mark.parametrize("arithmetic", ["auto", "given", "float64"])

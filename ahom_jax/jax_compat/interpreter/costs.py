@@ -12,7 +12,7 @@ from typing import Any
 
 from jax.extend import core
 
-STEP = 900
+STEP = 1500
 """One call of NumPy."""
 NUMBER = 1.0
 """Each number in plain arithmetic. A rule scales this by its weight."""

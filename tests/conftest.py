@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 from importlib.metadata import version
@@ -15,34 +16,36 @@ if "AHOM_USERS_SETTINGS" not in os.environ:
         os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("PJRT_NPROC", "6")  # a callback of ways.py holds a thread, and may need more
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import ways
 
 from ahom_jax import Options
 from ahom_jax.cli.libsvm import read_libsvm
 from ahom_jax.driver.running import cache, strategy
 from ahom_jax.driver.tracing import arithmetic
-from ahom_jax.jax_compat.interpreter import rental
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_cpu_enable_async_dispatch", False)  # or such a callback waits for its caller
 gc.set_threshold(50_000, 20, 20)  # tracing makes many objects and little garbage
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def pytest_addoption(parser):
-    parser.addoption("--compiled", action="store_true", help="compile every plain call at once")
+    parser.addoption("--compiled", action="store_true", help="compile every solver at once")
 
 
-@pytest.fixture(autouse=True, scope="session")
-def compiled_on_request(request):
-    with pytest.MonkeyPatch.context() as patch:
-        if request.config.getoption("--compiled"):
-            patch.setattr(rental.Whole, "attempt", lambda *_: None)
+@pytest.fixture(autouse=True)
+def way_of_running(request):
+    marks = (mark.name for mark in request.node.iter_markers() if mark.name in ways.MARKS)
+    name = "compiled" if request.config.getoption("--compiled") else next(marks, None)
+    with ways.MARKS.get(name, contextlib.nullcontext)():
         yield
 
 

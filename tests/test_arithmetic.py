@@ -14,6 +14,7 @@ from ahom_jax.driver.running.job import prepare
 
 pytestmark = pytest.mark.usefixtures("float32")
 slow = pytest.mark.slow
+in_numpy = slow, pytest.mark.interpreted
 EPS = float(np.finfo(np.float32).eps)
 
 TIMES = np.float32(50_000 + np.arange(12))
@@ -60,11 +61,11 @@ def scanned(function):
     "transform",
     [
         pytest.param(lambda f: jax.vmap(jax.jit(f)), id="vmap-jit"),
-        pytest.param(lambda f: jax.jit(scanned(f)), id="jit-scan", marks=slow),
+        pytest.param(lambda f: jax.jit(scanned(f)), id="jit-scan", marks=in_numpy),
         pytest.param(
             lambda f: lambda y: jax.vmap(scanned(jax.vmap(f)))(y[None, None])[0, 0],
             id="vmap-scan-vmap",
-            marks=slow,
+            marks=in_numpy,
         ),
     ],
 )
@@ -77,17 +78,17 @@ def test_batches(transform):
     "derivative",
     [
         pytest.param(lambda f: jax.jit(jax.jacrev(f)), id="jit-reverse"),
-        pytest.param(lambda f: jax.jacrev(jax.jit(f)), id="reverse-jit", marks=slow),
-        pytest.param(jax.jacfwd, id="forward", marks=slow),
+        pytest.param(lambda f: jax.jacrev(jax.jit(f)), id="reverse-jit", marks=in_numpy),
+        pytest.param(jax.jacfwd, id="forward", marks=in_numpy),
         pytest.param(
             lambda f: lambda y: jax.jacrev(lambda y: scanned(f)(y[None])[0])(y),
             id="reverse-scan",
-            marks=slow,
+            marks=in_numpy,
         ),
         pytest.param(
             lambda f: jax.jacfwd(lambda y: jax.vmap(jax.jit(f))(y[None])[0]),
             id="forward-vmap",
-            marks=slow,
+            marks=in_numpy,
         ),
     ],
 )

@@ -104,6 +104,7 @@ def test_traced_bounds_under_vmap_in_float32(float32):
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_derivatives_with_active_bounds():
     """With x0 held at u, x1 = a + u / 2 and f = (u - 3)^2."""
 

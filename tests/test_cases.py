@@ -178,6 +178,7 @@ def test_kink(options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.compiled
 def test_relu_network_ends_promptly(x64):
     def loss(p, inputs, targets):
         return jnp.mean((jax.nn.relu(inputs @ p[0]) @ p[1] - targets) ** 2)
@@ -295,6 +296,7 @@ def test_misuse_names_the_cause_and_the_fix(fun, x0, error, words):
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_one_bad_lane(options):
     result = jax.vmap(lambda a: minimize(distance, 0.0, a, options=options))(
         jnp.array([1, np.nan, 3])

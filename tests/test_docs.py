@@ -31,6 +31,7 @@ def blocks(page):
         for page in filter(blocks, PAGES)
     ],
 )
+@pytest.mark.interpreted
 def test_python_blocks_run_in_order(page, float32):
     namespace = {"__name__": __name__}
     for block in blocks(page):
@@ -48,6 +49,7 @@ def test_python_blocks_run_in_order(page, float32):
         ahom_jax.adapters.migration,
     ],
 )
+@pytest.mark.interpreted
 def test_docstring_examples(module, float32):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

@@ -61,6 +61,7 @@ def redundant(p, design, y, logistic, kind):
     return regression(w.at[0].set(first), design, y, logistic)
 
 
+@pytest.mark.compiled
 def test_redundancy_changes_neither_f_nor_the_size_of_x(dtype):
     for seed in range(80):
         rng, kind, logistic = np.random.default_rng(seed), seed % 4, seed // 4 % 2
@@ -80,6 +81,7 @@ def test_redundancy_changes_neither_f_nor_the_size_of_x(dtype):
 
 
 @pytest.mark.parametrize("path", PATHS)
+@pytest.mark.compiled
 def test_a_steep_start_loses_no_atom(path, dtype):
     ends = [
         minimize(clusters.energy, clusters.start(13, seed), options=PATHS[path])
@@ -92,6 +94,7 @@ def test_a_steep_start_loses_no_atom(path, dtype):
 
 
 @pytest.mark.parametrize("name", ["MGH17", "MGH09", "MGH10"])
+@pytest.mark.compiled
 def test_valleys_to_infinity_are_left_in_any_units(name):
     if not (DATA / "nist").is_dir():
         pytest.skip("NIST's regressions are not in ../shared/data")

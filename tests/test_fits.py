@@ -75,6 +75,7 @@ def test_a_constraint_on_another_parameter_leaves_the_blame_on_the_precision():
 
 
 @slow
+@pytest.mark.interpreted
 def test_in_float32_the_same_year_is_blamed_on_the_precision():
     fit = fits.calendar_year(0)
     for run in solve, lambda fit, **rest: jax.jit(lambda: solve(fit, **rest))():
@@ -101,6 +102,7 @@ def test_a_robust_loss():
 
 
 @slow
+@pytest.mark.compiled
 def test_many_fixed_effects_do_not_run_off():
     """Given the slopes, each effect has a closed form."""
     for fit in map(fits.fixed_effects, range(20)):
@@ -155,6 +157,7 @@ def test_a_fall_that_no_slope_supports(x64):
 
 @slow
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.compiled
 def test_a_valley_goes_on_across_infinity(x64):
     for fit in map(fits.valley_across_infinity, range(10)):
         with jax.enable_x64(x64):
@@ -170,6 +173,7 @@ def test_few_draws_are_lost_far_out_in_that_valley():
 
 
 @slow
+@pytest.mark.compiled
 def test_a_valley_that_ends_at_infinity_is_named():
     for fit in map(fits.straight_line, range(5)):
         result, (x, y, noise) = solve(fit), fit.args
@@ -227,6 +231,7 @@ def test_a_hessian_that_is_nan_where_the_gradient_is_not(extra):
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_missing_data_is_found_in_args():
     def fun(p, data):
         return jnp.nansum((p[0] + p[1] * data["t"] - data["y"]) ** 2)

@@ -69,6 +69,7 @@ def test_constants_in_nested_jaxprs_and_custom_rules_are_seen():
         assert minimize(ruled(t), 1.0, max_gradients=1).grad == t
 
 
+@pytest.mark.interpreted
 def test_a_tracer_stored_on_an_object_has_a_derivative():
     model = Model(1.0)
     minimize(model.loss, 0.0)

@@ -27,6 +27,7 @@ def test_first_and_second_derivatives_in_both_modes(options):
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_closed_over_values_and_the_value_and_aux():
     def outputs(a):
         result = minimize(lambda x: (fun(x, a), a * x), 0.0, has_aux=True, tol=1e-10)
@@ -39,6 +40,7 @@ def test_closed_over_values_and_the_value_and_aux():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_pytree_jacobian_is_the_inverse_hessian(options):
     rng = np.random.default_rng(0)
     hessian, b = oracles.with_spectrum(rng, np.linspace(1, 20, 40)), rng.normal(size=40)
@@ -57,6 +59,7 @@ def test_pytree_jacobian_is_the_inverse_hessian(options):
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_singular_hessians_and_failed_solves_give_nan():
     def solve(a, weights):
         result = minimize(lambda x: jnp.polyval(weights, x) - a * x, 1.0)
@@ -76,6 +79,7 @@ def test_singular_hessians_and_failed_solves_give_nan():
 
 @pytest.mark.parametrize("mode", ["reverse", "forward"])
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_objectives_that_allow_one_mode_only(mode):
     def decay(k):
         if mode == "reverse":

@@ -63,6 +63,7 @@ def test_a_flat_saddle_among_many_uneven_curvatures():
         assert minimize(fun, np.zeros(2000), (curvatures,)).fun == pytest.approx(-4 / 27)
 
 
+@pytest.mark.interpreted
 def test_under_vmap():
     def solve(key):
         return minimize(quartic, np.zeros(3), (np.array([1e3, 1e-2, 1]), 1.0), key=key).fun

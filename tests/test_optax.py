@@ -62,6 +62,7 @@ def test_numpy_parameters_take_the_default_precision_without_a_warning(float32):
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_leaves_a_zero_network_where_lbfgs_stays():
     model = linear_network()
 
@@ -78,12 +79,14 @@ def test_leaves_a_zero_network_where_lbfgs_stays():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_the_published_method_runs_through_the_adapter():
     x, state = run(ahom(options=Options.paper()), lambda x: x**3 / 3 + x**4 / 4, jnp.zeros(()))
     assert state.status == Status.CONVERGED and x == pytest.approx(-1)
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_an_altered_update_leaves_nothing_stale():
     def bowl(x):
         return jnp.sum(jnp.cosh(x - 1))
@@ -95,6 +98,7 @@ def test_an_altered_update_leaves_nothing_stale():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_a_new_batch_reopens_a_finished_solve():
     def fun(x, cubic):
         return cubic * x**3 / 3 + x**4 / 4
@@ -108,6 +112,7 @@ def test_a_new_batch_reopens_a_finished_solve():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_minibatch_training():
     def loss(w, batch):
         return optax.sigmoid_binary_cross_entropy(batch[0] @ w, batch[1]).mean()
@@ -123,6 +128,7 @@ def test_minibatch_training():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_narrow_parameters_keep_their_dtype_and_finish():
     def fun(p):
         return jnp.sum((p["half"] - 0.3) ** 2) + jnp.sum((p["single"] - 0.3) ** 2)
@@ -157,6 +163,7 @@ def test_an_orbax_checkpoint_continues_bit_for_bit(tmp_path):
     chex.assert_trees_all_equal(live, restored)
 
 
+@pytest.mark.interpreted
 def test_a_state_stored_in_format_1_opens_and_continues():
     stored = json.loads(Path(__file__).with_name("optax_state_v1.json").read_text())
     optimizer, x = ahom(), jnp.array(stored["params"])
@@ -171,6 +178,7 @@ def test_a_state_stored_in_format_1_opens_and_continues():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_a_state_from_the_future_is_not_used():
     optimizer, x = ahom(), jnp.asarray(ROSENBROCK_START)
     state = optimizer.init(x)._replace(version=jnp.int32(99))
@@ -181,6 +189,7 @@ def test_a_state_from_the_future_is_not_used():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_an_eager_update_sees_the_current_batch():
     def loss(w):
         return jnp.sum((w - batch) ** 2)
@@ -195,6 +204,7 @@ def test_an_eager_update_sees_the_current_batch():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_equal_bounds_freeze_and_masks_point_to_them():
     def loss(p):
         return (p["a"] + p["b"] - 3) ** 2 + (p["c"] - 1) ** 2
@@ -212,6 +222,7 @@ def test_equal_bounds_freeze_and_masks_point_to_them():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_units_and_flat_saddles_through_updates():
     def loss(p, units):
         x, y = p * units

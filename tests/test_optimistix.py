@@ -28,6 +28,7 @@ def test_escapes_a_saddle_and_reports_each_outcome():
     assert unbounded.stats["status"] == Status.UNBOUNDED
 
 
+@pytest.mark.interpreted
 def test_optimistix_differentiates_the_solution():
     def argmin(a):
         return optx.minimise(
@@ -38,6 +39,7 @@ def test_optimistix_differentiates_the_solution():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_a_wrapper_that_keeps_the_best_point_gets_the_minimum():
     def fun(x, _):
         return jnp.sum((x - 1) ** 2) + x[0] * x[1] / 2, x
@@ -49,6 +51,7 @@ def test_a_wrapper_that_keeps_the_best_point_gets_the_minimum():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_roots():
     def root(shift):
         return optx.root_find(
@@ -62,6 +65,7 @@ def test_roots():
 
 
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_fixed_points():
     fixed = optx.fixed_point(lambda y, _: jnp.cos(y), AHOM(), jnp.ones(())).value
     assert fixed == pytest.approx(np.cos(fixed), abs=1e-12)

@@ -56,6 +56,7 @@ def check_certificate(certificate, g, hessian, tensor):
     distance=scales,
     budget=st.sampled_from([0, 1, 3, 300]),
 )
+@pytest.mark.compiled
 def test_polynomials(options, tol, seed, spectrum, slope, cubic, quartic, distance, budget):
     rng = np.random.default_rng(seed)
     terms = (
@@ -119,6 +120,7 @@ def test_estimated_certificates(seed, spectrum, spread, cubic, distance, budget)
 
 @settings(seeded, max_examples=60)
 @given(seed=seeds, spectrum=st.lists(eigenvalues, min_size=N, max_size=N), cubic=scales)
+@pytest.mark.compiled
 def test_f_never_rises(seed, spectrum, cubic):
     rng = np.random.default_rng(seed)
     hessian, tensor = (

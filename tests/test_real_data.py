@@ -45,6 +45,7 @@ def test_a_wrong_first_guess_does_not_choose_the_valley(dataset, name):
     assert minimize(logistic_loss, x0, data, tol=1e-6).fun <= peer.fun + 1e-6
 
 
+@pytest.mark.compiled
 def test_nine_in_ten_saturated_starts_reach_the_papers_value(dataset):
     reached = []
     for name in SETS:
@@ -72,6 +73,7 @@ def test_float32(dataset, name, options, float32):
     assert oracles.logistic(result.x, *data)[0] <= oracles.PAPER_AHOM[name] * (1 + 1e-4)
 
 
+@pytest.mark.compiled
 def test_ill_conditioned_float32_solves_do_not_stall_without_a_hessian(dataset, float32):
     data, options = dataset("a1a"), Options(curvature="matrix_free")
     for x0 in 0.01 * np.random.default_rng(0).normal(size=(5, data[0].shape[1])):

@@ -108,6 +108,7 @@ def test_models_fit_in_float32(options, make, float32):
 
 
 @pytest.mark.slow
+@pytest.mark.compiled
 def test_order_three_escapes_too(options):
     saddle = hidden_saddle(N, 1, 30, start=1)
     third = replace(options, order=3, secant_steps=0, shrink_start=False)

@@ -123,6 +123,7 @@ def train(optimizer, steps, **extra):
     return w
 
 
+@pytest.mark.interpreted
 def test_a_wrapper_without_jit():
     np.testing.assert_allclose(train(optax.apply_if_finite(ahom(), 3), 1), train(ahom(), 1))
 
@@ -136,6 +137,7 @@ def test_a_wrapper_without_jit():
     ],
     ids=["clipping", "weight decay", "MultiSteps"],
 )
+@pytest.mark.interpreted
 def test_gradients_that_are_not_read_give_one_warning(wrap):
     if isinstance(wrap(ahom()), optax.MultiSteps):  # it needs two different batches
         optimizer, w = wrap(ahom()), jnp.ones(2)
@@ -149,11 +151,13 @@ def test_gradients_that_are_not_read_give_one_warning(wrap):
     assert len(seen) == 1
 
 
+@pytest.mark.interpreted
 def test_the_gradients_of_value_fn_give_no_warning_even_at_the_end(dtype):
     with warnings.catch_warnings(action="error"):
         np.testing.assert_allclose(train(ahom(), 15), 3, rtol=1e-4)
 
 
+@pytest.mark.interpreted
 def test_a_misspelt_keyword_is_named():
     with pytest.warns(UserWarning, match="'L2'.*'l2'"):
         train(ahom(), 1, L2=1.0)

@@ -46,6 +46,7 @@ def test_one_stiff_direction_excuses_no_other(solve):
     assert result.x[0] == pytest.approx(5 / 365, rel=1e-2)
 
 
+@pytest.mark.compiled
 def test_a_stiff_variable_does_not_spoil_its_neighbours_unit(solve):
     """Rounding the times to float32 moves a residual by at most 5e4 eps / 2."""
     rng = np.random.default_rng(0)

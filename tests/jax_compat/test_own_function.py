@@ -182,6 +182,7 @@ def with_a_rule_on_the_data_alone(sign):
 
 @pytest.mark.parametrize("make", [with_a_rule_for_the_data, with_a_rule_on_the_data_alone])
 @pytest.mark.slow
+@pytest.mark.interpreted
 def test_functions_that_differ_in_a_rule_for_the_data_have_their_own_derivatives(make):
     for sign in 1, -1:
         _, slope = jax.jvp(lambda a, s=sign: minimize(make(s), 0.0, a).x, (2.0,), (1.0,))
@@ -200,6 +201,7 @@ def test_functions_that_differ_only_in_the_rule_of_a_rule_have_their_own_hessian
 
 
 @slow
+@pytest.mark.interpreted
 def test_a_nested_solve_gives_no_warning():
     def outer(a):
         return (minimize(lambda x: (x - a) ** 2 + (x - a) ** 4, 0.0).x - 2) ** 2

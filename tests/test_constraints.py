@@ -124,6 +124,7 @@ def test_a_zero_start_excuses_no_violation_in_small_units(eps):
 
 
 @slow
+@pytest.mark.compiled
 def test_rows_that_disagree_are_excused_only_their_own_rounding(float32):
     """The sums of a plan between two bell curves, whose tails are far below that rounding."""
 
@@ -157,6 +158,7 @@ def test_a_dtype_too_coarse_to_meet_the_rows_gives_no_success(float32):
     "family",
     ["degenerate", "infeasible", "unbounded", "transport", "entropy", "norm ball", "isotonic"],
 )
+@pytest.mark.compiled
 def test_random_programmes_with_x64_off_in_any_units(family, float32):
     for seed, is_rescaled in itertools.product(range(15), (False, True)):
         result, is_right = programmes.attempt(family, seed, is_rescaled=is_rescaled)
@@ -165,6 +167,15 @@ def test_random_programmes_with_x64_off_in_any_units(family, float32):
 
 
 @slow
+@pytest.mark.compiled
+def test_a_linear_fall_is_followed_until_it_is_unbounded():
+    """Rounding decides about one in forty."""
+    draws = itertools.product(range(20), (False, True))
+    assert sum(programmes.attempt("unbounded", k, is_rescaled=r)[1] for k, r in draws) >= 37
+
+
+@slow
+@pytest.mark.compiled
 def test_a_stiff_penalty_hides_no_slope(float32, never_widened):
     """These programmes have no minimum, and float32 cannot always follow them far enough to say."""
     for seed in range(20):
@@ -224,8 +235,10 @@ def squares(x, a):
     return x @ x
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.interpreted)]
+)
+@slow
 def test_a_derivative(mode, float32):
     def solve(a):
         total = Constraint(lambda x, a: x[0] + x[1] - a[0], a[1], a[1])
@@ -258,6 +271,7 @@ def test_a_simplex_has_exact_zeros(float32):
 
 
 @slow
+@pytest.mark.interpreted
 def test_the_sums_of_a_transport_plan(float32):
     """They are dependent, and after rounding they do not even agree."""
 
@@ -447,6 +461,7 @@ def quadratics(x, centre, slopes, curvatures):
 
 
 @slow
+@pytest.mark.interpreted
 def test_planted_solutions_are_recovered_with_their_derivatives():
     def solve(t, x0, data, moves):
         centre, slopes, curvatures, limits = jax.tree.map(lambda a, b: a + t * b, data, moves)

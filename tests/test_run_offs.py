@@ -89,6 +89,25 @@ def test_a_run_off_into_rounding_error_is_named(family):
         assert ("infinity" in result.message) == runs_off or not result.success, seed
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_run_off_is_named_among_many_variables(seed):
+    """Each group has a rate of its own, and one has no event."""
+    counts = np.random.default_rng(seed).integers(1, 9 * 10**seed, 600) * (np.arange(600) != 17)
+    result = minimize(lambda w, y: jnp.sum(jnp.exp(w) - y * w), np.zeros(600), 1.0 * counts)
+    assert "as x[17] run to infinity" in result.message
+
+
+@pytest.mark.slow
+def test_a_bound_on_the_other_side_hides_no_run_off():
+    def frailty(p, t):
+        return -jnp.sum(jnp.log(p[0]) + (p[1] + 1) * (jnp.log(p[1]) - jnp.log(p[1] + p[0] * t)))
+
+    for seed in range(30):
+        times = np.random.default_rng(seed).exponential(2, 60)
+        message = minimize(frailty, np.ones(2), times, bounds=(1e-6, None)).message
+        assert ("infinity" in message) == (times.std() < times.mean()), seed
+
+
 def laplace(p, y):
     return jnp.sum(abs(y - p[0]) * jnp.exp(-p[1]) + p[1])
 

@@ -14,9 +14,10 @@ from jax.typing import ArrayLike
 
 
 def positions(shape: tuple[int, ...]) -> Array:
-    index = jnp.zeros(shape, jnp.int32)
-    for axis, length in enumerate(shape):
-        index = index * length + jax.lax.broadcasted_iota(jnp.int32, shape, axis)
+    axes = [jax.lax.broadcasted_iota(jnp.int32, shape, axis) for axis in range(len(shape))]
+    index = axes[0] if shape else jnp.zeros((), jnp.int32)
+    for length, along in zip(shape[1:], axes[1:], strict=True):
+        index = index * length + along
     return index
 
 

@@ -21,6 +21,8 @@ FAR = 30
 """A variable that has grown this many times, and ended on the flat, may have run off."""
 _VANISHED = 1e-5
 """A variable that has shrunk to this share is a run-off of its reciprocal."""
+_BEYOND_LOGARITHMS = 1e8
+"""An exponential is 0 from -745 on, so even from a small start its argument grows less."""
 _FIRST_LOOK = 12
 """Most sound fits end within this many steps. A crawl along a bent valley takes hundreds."""
 _LONG_CRAWL = 100
@@ -76,6 +78,12 @@ def plunging(start: Start, point: Point) -> Vector:
     logarithm of a collapsing variance does, until it meets the wall where its exponential is 0."""
     is_steep = (point.grad * point.x).map(lambda rise: (2 * rise < point.value) & (point.value < 0))
     return growth(start, point.x).map(lambda times, steep: (times > FAR) & steep, is_steep)
+
+
+@jax.jit
+def may_meet_a_wall(start: Start, point: Point) -> Array:
+    """Whether a variable plunges that could be a logarithm. Other plunges may go on for ever."""
+    return plunging(start, point).any() & (growth(start, point.x).largest() < _BEYOND_LOGARITHMS)
 
 
 def next_look(steps: Array, *, has_leapt: Array) -> Array:

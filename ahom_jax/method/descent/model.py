@@ -33,7 +33,7 @@ class Model(NamedTuple):
         gain: The fall in f that a Newton step predicts.
         net_gain: The part of that gain which does not vanish when x is rounded.
         size: The length of x itself.
-        stiffness: sqrt|H_ii| for each variable, or infinity where a bound pins it. Unlike the
+        stiffness: sqrt|H_ii| for each variable, or infinity on a bound that holds it. Unlike the
             metric, this has no memory of where the variable was stiffer.
         has_drifted: As in an `Iterate`.
     """
@@ -123,8 +123,9 @@ def build_model(
     free = unit - unit.where(held if pinned is None else held | pinned)
     grad = problem.projected_grad(point) * free
     spectrum, work = problem.curvature.spectrum(hessian.formed, free, grad, sigma, brief)
-    if pinned is not None:
-        stiffness = stiffness.map(lambda own, is_on: jnp.where(is_on, jnp.inf, own), pinned)
+    if pinned is not None:  # one on a tail has so long a unit that it can be pinned from afar
+        is_held = pinned.map(jnp.logical_and, problem.region.touching(point.x))
+        stiffness = is_held.map(lambda held, own: jnp.where(held, jnp.inf, own), stiffness)
     return _with_newton_step(problem, point, unit, free, spectrum, stiffness, has_drifted), work
 
 

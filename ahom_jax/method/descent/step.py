@@ -252,7 +252,7 @@ def _progress(
         problem, value, fall=fall, gain=model.gain, x_rounding=x_rounding
     )
     # Against the wall that ends a plunge, the other variables can gain a little for ever.
-    is_stagnant |= (fall < -_SLIGHT_IN_A_PLUNGE * value) & run_off.plunging(start, before).any()
+    is_stagnant |= (fall < -_SLIGHT_IN_A_PLUNGE * value) & run_off.may_meet_a_wall(start, before)
     has_fallen = (fall > jnp.maximum(error, rounding)) & ~is_stagnant
 
     cancellation = precision.cancellation(problem, value, model.size)

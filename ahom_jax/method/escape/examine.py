@@ -92,7 +92,7 @@ def examine(
         (~descent_ended, schedule.SHRUNK + 1),
         (is_crawling, schedule.LEAP + 1),
         # Along such a wall each ray finds a little more, without end.
-        (run_off.plunging(start, point).any() & has_met_a_wall, schedule.SHRUNK + 1),
+        (run_off.may_meet_a_wall(start, point) & has_met_a_wall, schedule.SHRUNK + 1),
         (_is_nondegenerate(problem, incumbent) & ~has_a_tail, schedule.CUBIC + 1),
         (~((is_flat | has_a_tail) & (may_move | (record.steps > 0))), schedule.VALLEY + 1),
         # Without kicks the rays on either side of x are still needed, to say if it ran off.

@@ -17,6 +17,8 @@ from ahom_jax.method.problem import Problem, Start
 
 _AS_FLAT = 10
 """Eigenvalues within this factor of the smallest belong to the flat subspace."""
+_ROUGHLY = 1000
+"""A curvature that was sampled from products can be this many times too large."""
 
 
 class Incumbent(NamedTuple):
@@ -54,20 +56,21 @@ class Incumbent(NamedTuple):
         return jnp.where(is_tail | (self.flat_modes & has_flat_modes), coordinates, 0)
 
     def on_a_tail(self, problem: Problem, start: Start) -> Vector:
-        level = run_off.tail_level(problem, self.error)
+        error = self.error if problem.curvature.complete else _ROUGHLY * self.error
+        level = run_off.tail_level(problem, error)
         return run_off.on_a_tail(start, self.point.x, self.model.stiffness, level)
 
     def far_out(self, problem: Problem, start: Start) -> Vector:
         """The variables on a tail, and those that have grown together until noise hides their
         curvature, as the two shapes of a beta distribution do."""
         level = run_off.tail_level(problem, self.error)
-        return self._far_out(start, level, self.is_noisy(problem))
+        together = self._grown_together(start, level, self.is_noisy(problem))
+        return self.on_a_tail(problem, start) | together
 
     @jax.jit
-    def _far_out(self, start: Start, level: Array, is_noisy: Array) -> Vector:
+    def _grown_together(self, start: Start, level: Array, is_noisy: Array) -> Vector:
         shared = abs(self.model.along(self._flat_part(level)))
-        has_grown = shared.map(lambda part, size: is_noisy & (part > size), start.sizes(start.x))
-        return run_off.on_a_tail(start, self.point.x, self.model.stiffness, level) | has_grown
+        return shared.map(lambda part, size: is_noisy & (part > size), start.sizes(start.x))
 
     def outward(self, problem: Problem, start: Start, coordinates: Array) -> Vector:
         """The move that has these coordinates, and doubles each variable that is on a tail."""

@@ -17,12 +17,12 @@ from ahom_jax.method import precision, run_off
 from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.problem import Problem, Start
 
-_SAMPLES = 6
-"""Out there f takes only a few values, so one nudge often leaves it as it was."""
+_SAMPLES = 8
+"""Out there f takes only a few values, so a few samples can look convex by chance."""
 _NEXT_NUDGE = -0.8
-"""Each is to the other side, and of another length."""
-_UNEXPLAINED = 1000
-"""Noise counts if it is this many times what a kink or the curvature could show over a nudge."""
+"""Each is to the other side, and shorter."""
+_FAR_ABOVE = 1000
+"""Noise counts if it is this many times what ordinary cancellation or the curvature could show."""
 
 
 class Sunk(NamedTuple):
@@ -37,15 +37,16 @@ def sunk_in_noise(
 ) -> tuple[Sunk, Work]:
     """This takes a whole spectrum. And in float32 any weak parameter would look so; there the
     message names the directions that are hidden."""
-    point, share = incumbent.point, problem.eps**precision.BARELY
+    point, share = incumbent.point, problem.eps**0.5
     if problem.is_single or not problem.curvature.complete:
         return Sunk(point.x.zeros(), is_lost=jnp.bool_(False)), Work()
     has_doubled = run_off.growth(start, point.x).map(lambda times: times > 2)
     is_suspect = wanted & has_doubled.any()
     samples = first((is_suspect, _SAMPLES), otherwise=0)
-    noise = precision.SPREAD * _surprise(problem, point, share=share, samples=samples)
+    noise = precision.SPREAD * _roughness(problem, point, share=share, samples=samples)
     height = abs(start.value) + abs(point.value)
-    least = _UNEXPLAINED * (share * height + (share * incumbent.model.size) ** 2)
+    curved = (share * incumbent.model.length(point.x)) ** 2
+    least = _FAR_ABOVE * (problem.eps**precision.BARELY * height + curved)
     is_noisy = noise > least
     far_out = incumbent._replace(error=noise).far_out(problem, start)
     # Where all has cancelled no nudge shows anything, but descent has seen the error.
@@ -55,15 +56,27 @@ def sunk_in_noise(
     return Sunk(point.x.where(is_sunk).map(jnp.sign), is_lost), Work(values=samples)
 
 
-def _surprise(problem: Problem, point: Point, *, share: float, samples: Array) -> Array:
-    """How far f departs from its tangent when x is nudged by a `share` of itself, which changes
-    each rounding but little else. A jump in f shows on one side only, so the calmer side counts."""
+class _Side(NamedTuple):
+    """The rise above the tangent at the last sample on one side of x, and the `worst` flaw yet."""
 
-    def sample(_: Array, last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    rise: Array
+    worst: Array
+
+
+def _roughness(problem: Problem, point: Point, *, share: float, samples: Array) -> Array:
+    """How far f is from convex when x is nudged by a `share` of itself, which changes each rounding
+    but little else. A kink at a minimum is convex. A jump is on one side, so the calmer counts."""
+
+    def sample(_: Array, last: tuple[Array, _Side, _Side]) -> tuple[Array, _Side, _Side]:
         nudge, this_side, other_side = last
         x = problem.region.clip(point.x + point.x * nudge)
-        surprise = problem.objective.value(x) - point.value - point.grad.dot(x - point.x)
-        return _NEXT_NUDGE * nudge, other_side, jnp.maximum(this_side, abs(surprise))
+        rise = problem.objective.value(x) - point.value - point.grad.dot(x - point.x)
+        above_the_chord = rise - _NEXT_NUDGE**2 * this_side.rise
+        worst = jnp.maximum(this_side.worst, jnp.maximum(above_the_chord, -rise))
+        return _NEXT_NUDGE * nudge, other_side, _Side(rise, worst)
 
     zero = jnp.zeros_like(point.value)
-    return jnp.minimum(*repeat(samples, sample, (zero + share, zero, zero))[1:])
+    unseen = _Side(rise=zero + jnp.inf, worst=zero)
+    _, one, other = repeat(samples, sample, (zero + share, unseen, unseen))
+    calmer = jnp.minimum(one.worst, other.worst)
+    return jnp.where(jnp.isfinite(calmer), calmer, 0)  # a pole or an edge is no noise

@@ -144,10 +144,17 @@ def _is_level(problem: Problem, evidence: Evidence) -> Array:
 
 
 def _is_strongly_concave(evidence: Evidence) -> Array:
-    """Such curvature is real even if no fall shows: under a large constant, or beside a pole."""
+    """Such curvature is real even if no fall shows: under a large constant, or beside a pole.
+
+    Only a sum of squares that has fallen to its error has an excuse. The residuals then bend it,
+    by about their size times that of x, and the metric magnifies that in a variable that is unused.
+    """
     point, model, *_, error = evidence.incumbent
+    bend = -model.spectrum.values[0] * model.coordinates(point.x)[0] ** 2
+    is_excused = abs(point.value) <= precision.SPREAD * error
+    is_excused &= bend <= precision.DWARFS * jnp.sqrt(error) * model.size
     is_strong = model.spectrum.is_strongly_concave & ~evidence.has_run_off
-    return is_strong & ~evidence.is_cornered & (abs(point.value) > precision.SPREAD * error)
+    return is_strong & ~evidence.is_cornered & ~is_excused
 
 
 def _is_nearing_a_saddle(problem: Problem, evidence: Evidence, chi3: Array) -> Array:

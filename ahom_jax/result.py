@@ -66,7 +66,16 @@ class Certificate(NamedTuple):
         )
 
 
-class History(NamedTuple):
+class _Columns(NamedTuple):
+    fun: Array
+    grad_norm: Array
+    sigma: Array
+    kappa: Array
+    escapes: Array
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class History(_Columns):
     """Entry k describes the point after k steps, or k moves. Entries after the last are NaN.
 
     Attributes:
@@ -77,11 +86,31 @@ class History(NamedTuple):
         escapes: Escapes so far.
     """
 
-    fun: Array
-    grad_norm: Array
-    sigma: Array
-    kappa: Array
-    escapes: Array
+    _ray_numbers: Any = None
+    """They travel as a leaf of the pytree, but are no entry of the tuple, whose length is fixed."""
+    _ray_names: tuple[str, ...] = ()
+
+    @property
+    def rays(self) -> np.ndarray:
+        """The name of the ray that led to each entry, or "". For use outside `jit`."""
+        numbers = (
+            np.full(np.shape(self.fun), -1) if self._ray_numbers is None else self._ray_numbers
+        )
+        return np.array([*self._ray_names, ""])[np.asarray(numbers)]
+
+    def with_rays(self, numbers: Any, *, names: tuple[str, ...]) -> "History":
+        history = History(*self)
+        history._ray_numbers, history._ray_names = numbers, names
+        return history
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+        leaves = *self._fields, "_ray_numbers"
+        return [(jax.tree_util.GetAttrKey(k), getattr(self, k)) for k in leaves], self._ray_names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], children: Any) -> "History":
+        *columns, numbers = children
+        return cls(*columns).with_rays(numbers, names=names)
 
     def plot(self, ax: Any = None, **line_options: Any) -> Any:
         """Draw f against steps, with a dot after each escape, and return the Matplotlib axes."""

@@ -95,6 +95,7 @@ class Constrained:
         feasible_share: That of its terms by which a row may miss its limit. Limits that agree in
             theory can differ by the user's rounding, so that counts in wider arithmetic too.
         batch: How many products with the Jacobian may be formed at once.
+        is_dense: Whether the Jacobian is stored as a matrix.
     """
 
     problem: Problem
@@ -105,10 +106,7 @@ class Constrained:
     x0: Vector
     feasible_share: float
     batch: int
-
-    @property
-    def is_dense(self) -> bool:
-        return self.problem.curvature.complete
+    is_dense: bool
 
     @property
     def is_equation(self) -> Array:

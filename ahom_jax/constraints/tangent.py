@@ -11,8 +11,8 @@ from ahom_jax.constraints.merit import Constrained
 from ahom_jax.core.objective import Objective, Operator, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cg import conjugate_gradients
-from ahom_jax.curvature.dense import eigh
-from ahom_jax.curvature.interface import SUM_ULPS
+from ahom_jax.curvature.kernels import eigh
+from ahom_jax.curvature.spectrum import SUM_ULPS
 
 _SOLVE_POWER = 0.75
 """The power of eps to which a matrix-free system is solved."""

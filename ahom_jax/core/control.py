@@ -1,7 +1,7 @@
 """Control flow that compiles to few kernels and stays cheap under `vmap`."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -114,6 +114,11 @@ def first(*cases: tuple[Any, Any], otherwise: Any) -> Array:
         if condition is not False:
             chosen = jnp.where(condition, jnp.asarray(value, jnp.int32), chosen)
     return chosen
+
+
+def is_among(number: Array, numbers: Iterable[int]) -> Array:
+    """For numbers from 0 to 30. It tests one bit, where `jnp.isin` would compare with each."""
+    return (jnp.int32(sum(1 << n for n in numbers)) >> number) & 1 == 1
 
 
 def quotient(count: Array, divisor: int) -> Array:

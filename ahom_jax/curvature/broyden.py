@@ -19,11 +19,8 @@ from ahom_jax.core.box import Region
 from ahom_jax.core.control import loop, select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Move, Primer
+from ahom_jax.curvature.secant import Move, Primer
 
-_BELOW_NOISE = 256
-"""An unresolved eigenvalue is taken to be this far below the noise. It may be farther, and too
-short a move along it would teach nothing."""
 _PARALLEL = 1e-6
 """Below this squared tangent of their angle, s and y are parallel, and theta would be 0 / 0."""
 
@@ -56,7 +53,7 @@ class Broyden:
     Attributes:
         factor: W^T.
         pair: The gradient's, whose rows are W^T g and W W^T g.
-        seeded: Whether a spectrum spans the whole space, and so replaces all that was learnt.
+        seeded: Whether the Hessian's factor spans the whole space, and replaces what was learnt.
     """
 
     factor: Array
@@ -82,14 +79,11 @@ class Broyden:
         return None if self.seeded else self.factor
 
     def primed(self, start: Primer) -> "Broyden":
-        spectrum, unit = start.spectrum, start.free.blocks[0]
+        unit = start.free.blocks[0]
         if self.seeded:
-            # Where a flat direction has no slope, x should not drift, so it is left out.
-            flat = jnp.where(start.slopes == 0, jnp.inf, spectrum.noise / _BELOW_NOISE)
-            sizes = jnp.where(spectrum.flat, flat, spectrum.sizes) + start.shift
-            factor = spectrum.vectors.blocks[0] * jax.lax.rsqrt(sizes)[:, None] * unit[None, :]
+            factor = start.factor.rows().blocks[0] * unit[None, :]
         else:
-            scaled = jnp.diag(unit / jnp.sqrt(spectrum.sizes[-1] + start.shift))
+            scaled = jnp.diag(unit / jnp.sqrt(start.largest))
             factor = jnp.where(start.keep, start.lasting, scaled)
         return replace(self, factor=factor, pair=jnp.zeros_like(self.pair))
 

@@ -23,7 +23,8 @@ from ahom_jax.core.control import loop, select, when
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cg import conjugate_gradients
-from ahom_jax.curvature.interface import SUM_ULPS, Search, Spectrum
+from ahom_jax.curvature.interface import Search
+from ahom_jax.curvature.spectrum import SUM_ULPS, Spectrum
 from ahom_jax.curvature.subspace import Subspace
 
 _SOLVES = 8

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ from ahom_jax.curvature.cg import conjugate_gradients
 from ahom_jax.curvature.cubic import minimise_cubic
 from ahom_jax.curvature.eigensearch import search_lowest
 from ahom_jax.curvature.equilibrate import equilibrate
-from ahom_jax.curvature.interface import Search, Spectrum, Work
+from ahom_jax.curvature.interface import Hessian, Purpose, Search, Tuning, Work
+from ahom_jax.curvature.ritz import RitzHessian
+from ahom_jax.curvature.spectrum import Spectrum
 from ahom_jax.curvature.subspace import Subspace
 
 _BRIEF = 4
@@ -38,14 +40,23 @@ class Krylov:
     theta: float
     max_products: int
     unit_free: bool
-    complete: ClassVar[bool] = False
     batch: ClassVar[int] = 1
-    patience: ClassVar[int] = 12
-    """Steps on part of the space converge only linearly, so they get more time."""
+    tuning: ClassVar[Tuning] = Tuning(
+        patience=12,
+        finishing_trials=0,
+        stiffness_error=1000,
+        shares_steps=True,
+        is_costly=False,
+        is_always_whole=False,
+    )
+    """Steps on part of the space converge only linearly, so they get more patience."""
 
     def secant_steps(self, spectrum: Spectrum, steps: Array) -> Array:
         """A subspace adds little to a healthy secant memory, but the metric must keep up with x."""
         return jnp.int32(_FIRST_STEPS) << jnp.minimum(_GROWTH_BITS * steps, _MOST_BITS)
+
+    def blank(self, x: Vector) -> RitzHessian:
+        return RitzHessian(Spectrum.blank(self.rank, x), self.eps)
 
     def form(self, product: Operator, x: Vector) -> tuple[Operator, Work]:
         return product, Work()
@@ -55,33 +66,32 @@ class Krylov:
     ) -> tuple[Operator, Work]:
         return lambda v: select(guessed, v * level, product(v)), Work()
 
-    def mended(self, hessian: Operator, differences: Callable[..., Vector]) -> Operator:
+    def mended(self, formed: Operator, differences: Callable[..., Vector]) -> Operator:
         def product(v: Vector) -> Vector:
-            exact = hessian(v)
+            exact = formed(v)
             return rarely(~jnp.isfinite(exact.sum()), lambda _: differences(v), exact)
 
         return jax.jit(product)  # so that it is traced once
 
-    def stiffness(self, hessian: Operator, earlier: Vector, seed: Array) -> tuple[Vector, Work]:
+    def stiffness(self, formed: Operator, earlier: Vector, seed: Array) -> tuple[Vector, Work]:
         """Equal units are the first try, since sampling cannot improve on good ones."""
         top = earlier.largest()
         start = earlier.map(lambda d: jnp.where(d > 0, d, jnp.where(top > 0, top, 1)))
-        stiffness, products = equilibrate(hessian, start, seed)
+        stiffness, products = equilibrate(formed, start, seed)
         return stiffness, Work(products=products)
 
-    def spectrum(
-        self, hessian: Operator, unit: Vector, grad: Vector, sigma: Array, brief: Any = False
-    ) -> tuple[Spectrum, Work]:
+    def scaled(self, formed: Operator, unit: Vector, purpose: Purpose) -> tuple[RitzHessian, Work]:
         """Lanczos from the gradient, until the cubic model's minimiser meets SARp's condition.
 
-        Directions that the gradient does not reach, as in the hard case, are left to `lowest`.
+        Directions that the gradient does not reach, as in the hard case, are left for later.
         """
+        grad, sigma, brief, _ = purpose
         grad_norm = grad.norm()
         floor = (_INEXACT if self.unit_free else self.eps) * grad_norm
         sigma = jnp.where(sigma > 0, sigma, self.eps / grad_norm)  # it is yet to be fitted
 
         def grow(carry: tuple[Subspace, Array]) -> tuple[Subspace, Array]:
-            space = carry[0].extend(_scaled(hessian, unit))
+            space = carry[0].extend(_scaled(formed, unit))
             values, rows = space.ritz()
             s = minimise_cubic(values, grad_norm * rows[:, 0], sigma) @ rows
             model_grad = space.residual.norm() * jnp.abs(s[space.size - 1])
@@ -94,40 +104,21 @@ class Krylov:
             grow,
             (Subspace.empty(self.rank, grad), (grad_norm > 0) & jnp.isfinite(grad_norm)),
         )
-        return space.spectrum(self.eps, whole=False), Work(products=space.size)
+        return RitzHessian(space.spectrum(self.eps, whole=False), self.eps), Work(
+            products=space.size
+        )
 
-    def lowest(
-        self, hessian: Operator, spectrum: Spectrum, search: Search, wanted: Array
-    ) -> tuple[Spectrum, Work]:
+    def made_whole(
+        self, formed: Operator, hessian: Hessian, search: Search, wanted: Array
+    ) -> tuple[RitzHessian, Work]:
         def run(_: tuple[Spectrum, Array]) -> tuple[Spectrum, Array]:
-            scaled = _scaled(hessian, search.unit)
+            scaled = _scaled(formed, search.unit)
             return search_lowest(
                 scaled, search, rank=self.rank, max_products=self.max_products, eps=self.eps
             )
 
-        spectrum, products = when(wanted, run, (spectrum, jnp.int32(0)))
-        return spectrum, Work(products=products)
-
-    def in_user_units(self, spectrum: Spectrum, unit: Vector) -> Spectrum:
-        """Rayleigh-Ritz again, with lengths measured in the user's units."""
-        size = unit.largest()
-        basis = spectrum.vectors.map(lambda b, u: b * u[None], unit.over(size))
-        gram = sum(jnp.tensordot(b, b, (tuple(range(1, b.ndim)),) * 2) for b in basis.blocks)
-        lengths, axes = jnp.linalg.eigh(gram)
-        # Vectors that the change of units has made dependent are dropped, to the top.
-        kept = lengths > self.eps**0.5 * lengths[-1]
-        whiten = axes * jnp.where(kept, lengths**-0.5, 0)[None, :]
-        matrix = whiten.T @ (spectrum.values[:, None] * whiten)
-        padding = jnp.where(kept, 0, 2 * jnp.sum(jnp.abs(matrix)) + spectrum.noise)
-        values, columns = jnp.linalg.eigh(matrix + jnp.diag(padding))
-        vectors = basis.combine((whiten @ columns).T)
-        return Spectrum.of(
-            values / size / size,
-            vectors,
-            finite=spectrum.finite,
-            eps=self.eps,
-            whole=spectrum.whole,
-        )
+        spectrum, products = when(wanted, run, (hessian.spectrum, jnp.int32(0)))
+        return RitzHessian(spectrum, self.eps), Work(products=products)
 
     def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
         solved = conjugate_gradients(

@@ -16,7 +16,7 @@ from ahom_jax.core.box import Region
 from ahom_jax.core.control import select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Move, Primer
+from ahom_jax.curvature.secant import Move, Primer
 
 
 @jax.tree_util.register_dataclass
@@ -68,8 +68,8 @@ class Lbfgs:
 
     def primed(self, start: Primer) -> "Lbfgs":
         """A new model brings a new metric, and 2 m steps would soon replace any pair kept."""
-        blank, scale = self.blank(start.unit, len(self.curvatures)), start.spectrum.sizes[-1]
-        return replace(blank, scale=1 / (scale + start.shift), unit=start.unit)
+        blank = self.blank(start.unit, len(self.curvatures))
+        return replace(blank, scale=1 / start.largest, unit=start.unit)
 
     def trial(
         self, region: Region, x: Vector, direction: Vector, share: Array, *, is_own: Array

@@ -7,7 +7,7 @@ from jax import Array
 
 from ahom_jax.core.box import Region
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Move, Primer
+from ahom_jax.curvature.secant import Move, Primer
 
 
 class Memoryless(NamedTuple):

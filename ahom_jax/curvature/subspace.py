@@ -8,7 +8,7 @@ from jax import Array
 from ahom_jax.core.control import select, when
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import SUM_ULPS, Spectrum
+from ahom_jax.curvature.spectrum import SUM_ULPS, Spectrum
 
 _SURVIVES = 0.7
 """The test of Daniel, Gragg, Kaufman and Stewart: one pass is enough if it leaves this share."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.objective import Point
-from ahom_jax.curvature.interface import Spectrum
+from ahom_jax.curvature.spectrum import Spectrum
 from ahom_jax.method.digits import Digits, HasDigits, traced_once
 from ahom_jax.method.problem import Problem, Start
 
@@ -114,13 +114,6 @@ def credible(digits: Digits, error: Array, value: Array, margin: Array | None = 
     """A measured `error`, up to half the digits of f. More may be a kink, which is no excuse."""
     most = digits.eps**0.5 * abs(value)
     return jnp.minimum(error, most if margin is None else most + margin)
-
-
-@jax.jit
-def remembered(error: Array, fall: Array) -> Array:
-    """An error is forgotten only after a fall that dwarfs it. Far out on a tail f falls by little
-    more, and a ray that knew of no noise would follow it to where f has no digit left."""
-    return jnp.where(fall > DWARFS * error, 0, error)
 
 
 @traced_once

@@ -15,7 +15,9 @@ from ahom_jax.core.box import Region
 from ahom_jax.core.control import select
 from ahom_jax.core.objective import Objective, Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Curvature, Secant
+from ahom_jax.curvature.interface import Curvature
+from ahom_jax.curvature.secant import Secant
+from ahom_jax.method.rules import Rule
 from ahom_jax.options import Options
 
 MANY = 16
@@ -42,6 +44,7 @@ class Limits(NamedTuple):
         max_steps, max_gradients: The budgets.
         seed: The source of all random draws.
         pause_steps, pause_gradients: The solve pauses after a step that reaches either count.
+        off: For each `Rule`, whether an ablation has switched it off. Otherwise it is `None`.
     """
 
     tol: Any
@@ -50,6 +53,7 @@ class Limits(NamedTuple):
     seed: Any
     pause_steps: Any
     pause_gradients: Any
+    off: Any = None
 
 
 class Start(NamedTuple):
@@ -165,13 +169,18 @@ class Problem:
         return self.options.secant_steps != 0
 
     @property
+    def fits_sigma_to_radius(self) -> bool:
+        """Whether each sigma follows from a trust radius, which quasi-Newton steps share."""
+        return self.options.fit_sigma and self.has_secant_steps and self.options.order == 2
+
+    @property
     def rounds_at_the_end(self) -> bool:
         return self.storage is not None and self.is_stored is not True
 
     @property
-    def is_rounded(self) -> Any:
-        """Whether an unrounded search is over, so that only its rounding is left to judge."""
-        return self.rounds_at_the_end and self.is_stored
+    def allows_rivals(self) -> Any:
+        """A point that is only being rounded has met them already."""
+        return self.has_kicks and (not self.rounds_at_the_end or jnp.logical_not(self.is_stored))
 
     @property
     def x_eps(self) -> Any:
@@ -179,6 +188,12 @@ class Problem:
         if self.storage is None:
             return self.eps
         return self.storage.eps.map(lambda eps: jnp.where(self.is_stored, eps, self.eps))
+
+    def under(self, rule: Rule, value: Any, otherwise: Any = False) -> Any:
+        """`value`, unless an ablation has switched the rule off."""
+        if self.limits.off is None:
+            return value
+        return select(self.limits.off[rule.value], otherwise, value)
 
     def admit(self, x: Vector) -> Vector:
         """The nearest point that is feasible and, if it must be, can be stored."""

@@ -4,6 +4,8 @@ A valley to infinity is typically x(s) = u / s + v + w s as s goes to 0: some va
 others may vanish in step with them. It goes on at negative s, on the other side of infinity.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,12 +25,8 @@ _VANISHED = 1e-5
 """A variable that has shrunk to this share is a run-off of its reciprocal."""
 _BEYOND_LOGARITHMS = 1e8
 """An exponential is 0 from -745 on, so even from a small start its argument grows less."""
-_FIRST_LOOK = 12
-"""Most sound fits end within this many steps. A crawl along a bent valley takes hundreds."""
-_LONG_CRAWL = 100
-"""So many steps show a valley even where the start was too large for any variable to seem grown."""
-_AFTER_A_LEAP = 3
-"""The steps that settle on the floor of the valley again."""
+_FIRST_CHECK = 12
+"""Most sound fits end within this many steps. Following a bent valley takes hundreds."""
 
 
 @jax.jit
@@ -38,14 +36,8 @@ def growth(start: Start, move: Vector) -> Vector:
 
 
 @jax.jit
-def _has_grown_far(start: Start, x: Vector) -> Array:
+def has_grown_far(start: Start, x: Vector) -> Array:
     return growth(start, x).largest() > FAR
-
-
-def has_gone_far(problem: Problem, start: Start, x: Vector, record: Record) -> Array:
-    """In size or in steps. Large problems take many steps anyway, so there only size counts."""
-    has_crawled = problem.curvature.complete and record.steps > _LONG_CRAWL
-    return _has_grown_far(start, x) | has_crawled
 
 
 def has_vanished(start: Start, x: Vector) -> Array:
@@ -86,36 +78,49 @@ def may_meet_a_wall(start: Start, point: Point) -> Array:
     return plunging(start, point).any() & (growth(start, point.x).largest() < _BEYOND_LOGARITHMS)
 
 
-def next_look(steps: Array, *, has_leapt: Array) -> Array:
-    """Looks that gain nothing grow ever rarer, so they cost a small share of a long descent."""
-    return jnp.where(has_leapt, steps + _AFTER_A_LEAP, jnp.maximum(2 * steps, _FIRST_LOOK))
+def next_check(steps: Array) -> Array:
+    """Checks grow ever rarer, so they cost a small share of a long descent."""
+    return jnp.maximum(2 * steps, _FIRST_CHECK)
 
 
-def is_due_a_look(problem: Problem, start: Start, iterate: Iterate, record: Record) -> Array:
-    """Whether to break off a descent that has gone far, and look along its valley."""
+def is_due_a_check(problem: Problem, start: Start, iterate: Iterate, record: Record) -> Array:
+    """Whether to interrupt a descent that has gone far, and try the rays along its valley."""
     if not follows_valleys(problem):
         return jnp.bool_(False)
-    is_due = (record.steps >= iterate.look_at) & record.has_steps_left(problem)
-    return is_due & _has_grown_far(start, iterate.point.x)
+    is_due = (record.steps >= iterate.check_at) & record.has_steps_left(problem)
+    return is_due & has_grown_far(start, iterate.point.x)
 
 
 def follows_valleys(problem: Problem) -> bool:
     """That takes rivals, the lowest eigenvector at any point, and more than an update remembers."""
-    return problem.has_kicks and problem.curvature.complete and not problem.is_update
+    return problem.has_kicks and problem.curvature.tuning.is_always_whole and not problem.is_update
 
 
-def vanishing_rates(start: Start, x: Vector, outward: Vector) -> Vector:
-    """The share of itself that a vanishing variable loses in the move `outward`, and else 0.
+class Valley(NamedTuple):
+    """The curve x(s) through a point.
 
-    It vanishes in step with one that grows. Without that it is merely small.
+    Attributes:
+        x, outward: The point, and the part of it that has run off.
+        growth: That part, in multiples of each variable's size at the start.
+        rates: The share of itself that a vanishing variable loses in the move `outward`, or 0.
     """
-    rates, has_grown = -outward / x, _has_grown_far(start, outward)
-    is_small = growth(start, x).map(lambda grown: has_grown & (FAR * grown < 1))
-    return rates.where(rates.map(lambda rate: (rate > 1 / 2) & (rate < 2))).where(is_small)
 
+    x: Vector
+    outward: Vector
+    growth: Vector
+    rates: Vector
 
-def along_the_valley(x: Vector, outward: Vector, rates: Vector, t: Array) -> Vector:
-    """The move to s / (1 + t). It is t times `outward`, but for the variables that vanish."""
-    fastest = jnp.where(rates.largest() > 0, rates.largest(), 1)  # it has no offset v, so it is s
-    shrunk = (x * rates).map(lambda part: -part / fastest * t / (1 + t))
-    return rates.map(jnp.where, shrunk, outward * (t / fastest))
+    @classmethod
+    def through(cls, start: Start, x: Vector, outward: Vector) -> "Valley":
+        """A variable vanishes in step with one that grows. Without that it is merely small."""
+        rates, has_grown = -outward / x, has_grown_far(start, outward)
+        is_small = growth(start, x).map(lambda grown: has_grown & (FAR * grown < 1))
+        rates = rates.where(rates.map(lambda rate: (rate > 1 / 2) & (rate < 2))).where(is_small)
+        return cls(x, outward, growth(start, outward), rates)
+
+    def move(self, t: Array) -> Vector:
+        """To s / (1 + t). That is t times `outward`, but for the variables that vanish."""
+        x, outward, _, rates = self
+        fastest = jnp.where(rates.largest() > 0, rates.largest(), 1)  # it has no offset v, so is s
+        shrunk = (x * rates).map(lambda part: -part / fastest * t / (1 + t))
+        return rates.map(jnp.where, shrunk, outward * (t / fastest))

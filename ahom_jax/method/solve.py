@@ -6,17 +6,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import either, loop, select, when
+from ahom_jax.core.control import either, first, loop, select, when
 from ahom_jax.curvature.interface import Work
 from ahom_jax.method import precision, rounding, run_off
 from ahom_jax.method.descent.descend import Descent, descend
 from ahom_jax.method.descent.iterate import Iterate
 from ahom_jax.method.descent.model import Model
-from ahom_jax.method.escape import rivals, schedule
+from ahom_jax.method.escape import rivals
 from ahom_jax.method.escape.cone import Lowest, lowest_curvature
-from ahom_jax.method.escape.examine import Candidate, Findings, examine
+from ahom_jax.method.escape.examine import Candidate, Findings, Origin, examine
 from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.escape.probe import Cubic, probe
+from ahom_jax.method.escape.situation import Situation
+from ahom_jax.method.escape.table import Kind, Ray, is_of, is_of_degree
 from ahom_jax.method.paper import published
 from ahom_jax.method.problem import Problem, Start, Stream
 from ahom_jax.method.record import Record
@@ -42,7 +44,7 @@ class State(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """What one round leaves for the next.
+    """What one pass leaves for the next.
 
     Attributes:
         start, may_shrink, rounding: As in a `State`.
@@ -50,8 +52,6 @@ class _Search(NamedTuple):
         cubic, lowest: The directions that were probed there.
         findings: What the scans have shown of it.
         candidate: Where the next descent begins.
-        is_first: Whether that candidate is the caller's own point.
-        is_rounding, is_going_on: Whether it is the incumbent, rounded or after a look around.
     """
 
     start: Start
@@ -62,9 +62,6 @@ class _Search(NamedTuple):
     lowest: Lowest
     findings: Findings
     candidate: Candidate
-    is_first: Array
-    is_rounding: Array
-    is_going_on: Array
 
     @property
     def incumbent(self) -> Incumbent:
@@ -73,33 +70,29 @@ class _Search(NamedTuple):
 
     @property
     def last_ray(self) -> Array:
-        """The one that gave the candidate."""
+        """The number of the one that gave the candidate, if one did."""
         return self.findings.next_ray - 1
-
-
-class _Attempt(NamedTuple):
-    """A descent from a candidate, the ray that gave that, and whether it ended in a tie."""
-
-    descent: Descent
-    ray: Array
-    is_tied: Array
 
 
 def solve(problem: Problem, state: State) -> tuple[State, Verdict]:
     def advance(search: _Search) -> _Search:
         now = rounding.in_phase(problem, search.rounding)
-        search, attempt = _descend_from_the_candidate(now, state, search)
-        search = _keep_the_lower_point(now, search, attempt)
+        search, descent = _descend_from_the_candidate(now, state, search)
+        must_round_again = search.candidate.is_from(Origin.ROUNDING) & ~descent.leads
+        search = _keep_the_lower_point(now, search, descent)
         best = search.best
-        ended = best.ended & ~is_out_of_gradients(now, best)
-        is_crawling = ended & run_off.is_due_a_look(now, search.start, best.iterate, best.record)
-        search = _probe(now, search, wanted=ended & attempt.descent.leads & ~is_crawling)
-        search = _examine(now, search, attempt, descent_ended=ended, is_crawling=is_crawling)
-        return _round_if_it_is_over(problem, search, attempt)
+        has_ended = best.ended & ~is_out_of_gradients(now, best)
+        is_interrupted = has_ended & run_off.is_due_a_check(
+            now, search.start, best.iterate, best.record
+        )
+        search = _probe(now, search, wanted=has_ended & descent.leads & ~is_interrupted)
+        search = _examine(now, search, has_ended=has_ended, is_interrupted=is_interrupted)
+        return _round_if_it_is_over(problem, search, again=must_round_again)
 
     def is_going(search: _Search) -> Array:
-        has_budget = search.best.record.gradients_left(problem) > 0
-        return search.candidate.found & (has_budget | search.is_first | search.is_rounding)
+        candidate, has_budget = search.candidate, search.best.record.gradients_left(problem) > 0
+        needs_no_budget = candidate.is_from(Origin.CALLER) | candidate.is_from(Origin.ROUNDING)
+        return (candidate.exists & has_budget) | needs_no_budget
 
     end = loop(is_going, advance, _unbegun(problem, state))
     last = problem if end.rounding is None else replace(problem, is_stored=True)
@@ -128,96 +121,87 @@ def _unbegun(problem: Problem, state: State) -> _Search:
         cubic=Cubic.blank(x),
         lowest=Lowest(x.zeros(), zero),
         findings=Findings.none(next_ray=none, error=zero),
-        candidate=Candidate(x, found=problem.region.is_valid, is_lower=no),
-        is_first=jnp.bool_(True),
-        is_rounding=no,
-        is_going_on=no,
+        candidate=Candidate.at(x, Origin.CALLER, only_if=problem.region.is_valid),
     )
 
 
 def _descend_from_the_candidate(
     problem: Problem, state: State, search: _Search
-) -> tuple[_Search, _Attempt]:
+) -> tuple[_Search, Descent]:
     """That is at first the caller's own point, and later an escape or a rival."""
-    is_resumed = search.is_first & state.has_begun
-    is_new_start = search.is_first & ~state.has_begun
-    point = select(is_resumed, state.iterate.point, problem.at(search.candidate.x))
+    candidate, best = search.candidate, search.best
+    is_callers = candidate.is_from(Origin.CALLER)
+    is_resumed, is_new_start = is_callers & state.has_begun, is_callers & ~state.has_begun
+    point = select(is_resumed, state.iterate.point, problem.at(candidate.x))
     here = Start(point.x, point.value, point.grad.dot(point.x), search.start.is_x0)
     start = select(is_new_start, here, search.start)
-    callers = state.iterate._replace(point=point)
-    iterate = select(search.is_first, callers, Iterate.at(problem, point))
-    has_leapt = (search.last_ray == schedule.LEAP) & ~search.is_going_on
-    look_at = run_off.next_look(search.best.record.steps, has_leapt=has_leapt)
+    iterate = select(is_callers, state.iterate._replace(point=point), Iterate.at(problem, point))
     iterate = iterate._replace(
-        look_at=jnp.where(is_resumed, iterate.look_at, look_at),
-        has_drifted=search.best.iterate.has_drifted,
+        check_at=jnp.where(is_resumed, iterate.check_at, run_off.next_check(best.record.steps)),
+        has_drifted=best.iterate.has_drifted,
     )
 
-    has_escaped = search.candidate.is_lower & (point.value < search.best.iterate.point.value)
-    takes_over = has_escaped | search.is_going_on
-    tries = rivals.tries(problem, search.last_ray, search.best.record.steps)
+    has_escaped = candidate.is_from(Origin.FALL) & (point.value < best.iterate.point.value)
+    takes_over = has_escaped | candidate.is_from(Origin.INTERRUPTED)
+    tries = jnp.where(
+        candidate.is_from_a_ray, rivals.tries(problem, search.last_ray, best.record.steps), 0
+    )
     if search.rounding:
-        takes_over |= search.is_rounding & rounding.will_do(start, point, search.rounding.tried)
-        tries = jnp.where(search.is_rounding, 0, tries)
+        is_rounded = candidate.is_from(Origin.ROUNDING)
+        takes_over |= is_rounded & rounding.will_do(start, point, search.rounding.tried)
         # Descent has failed to gain more, so it goes on only if a tolerance is no longer met.
-        idle = 1 if problem.has_absolute_tol else problem.curvature.patience
-        settled = iterate._replace(idle=jnp.int32(idle), error=search.best.iterate.error)
-        iterate = select(search.is_rounding, settled, iterate)
+        idle = 1 if problem.has_absolute_tol else problem.curvature.tuning.patience
+        settled = iterate._replace(idle=jnp.int32(idle), error=best.iterate.error)
+        iterate = select(is_rounded, settled, iterate)
     work = Work(values=~is_resumed, gradients=~is_resumed, escapes=_counts_as_an_escape(search))
-    record = search.best.record.plus(work, stepped=has_escaped).with_row(
+    record = best.record.plus(work, stepped=has_escaped).with_row(
         problem, point, sigma=iterate.sigma, wanted=takes_over | is_new_start, moved=has_escaped
     )
     unbegun = Descent(
         iterate,
         # The budget may end before there is a new model, and the verdict still looks for tails.
-        Model.blank(problem, point.x)._replace(stiffness=search.best.model.stiffness),
+        Model.blank(problem, point.x)._replace(stiffness=best.model.stiffness),
         record,
         ended=jnp.bool_(False),
-        leads=search.is_first | takes_over,
+        leads=is_callers | takes_over,
         tries=tries,
     )
-    contest = rivals.Challenge.from_ray(problem, start, search.incumbent, search.last_ray)
+    is_a_kick = candidate.is_from_a_ray & is_of(search.last_ray, Kind.KICK)
+    contest = rivals.Challenge(problem, search.incumbent, tie=candidate.tie, is_a_kick=is_a_kick)
     method = published.descend if problem.is_published else descend
-    descent = method(problem, start, unbegun, contest)
-    attempt = _Attempt(descent, search.last_ray, is_tied=contest.is_level(descent.iterate.point))
-    return search._replace(start=start), attempt
+    return search._replace(start=start), method(problem, start, unbegun, contest)
 
 
 def _counts_as_an_escape(search: _Search) -> Array:
     """A fall along the gradient does so only from beside a degenerate point."""
-    ray = search.last_ray
-    is_plain_descent = schedule.follows_the_gradient(ray) & ~search.cubic.weak
-    is_incumbent = search.is_first | search.is_rounding | search.is_going_on
-    return ~is_incumbent & (ray != schedule.SHRUNK) & ~is_plain_descent
+    is_plain_descent = is_of_degree(search.last_ray, 1) & ~search.cubic.weak
+    return (
+        search.candidate.is_from_a_ray & ~is_of(search.last_ray, Kind.RESTART) & ~is_plain_descent
+    )
 
 
-def _keep_the_lower_point(problem: Problem, search: _Search, attempt: _Attempt) -> _Search:
+def _keep_the_lower_point(problem: Problem, search: _Search, descent: Descent) -> _Search:
     """A descent that leads is the new incumbent. Of any other, only the work is kept."""
-    descent = attempt.descent
     won, counts = descent.leads, descent.record.counts
     escapes = jnp.where(won, counts.escapes, search.best.record.counts.escapes)
     record = descent.record._replace(counts=counts._replace(escapes=escapes))
+    is_credited = won & search.candidate.is_from_a_ray
+    record = record.with_ray(search.last_ray, before=search.best.record, wanted=is_credited)
     best = either(won, descent._replace(record=record), search.best._replace(record=record))
 
     # An adapter's update has no later chance to try a shrunken start, but a pause has.
     is_last_chance = (record.steps >= problem.limits.pause_steps) & problem.is_update
-    is_crawling = run_off.is_due_a_look(problem, search.start, best.iterate, record)
-    has_ended = best.ended & ~is_crawling
+    has_ended = best.ended & ~run_off.is_due_a_check(problem, search.start, best.iterate, record)
     shrinks_now = search.may_shrink & (has_ended | is_last_chance)
-    first_ray = jnp.where(shrinks_now, schedule.SHRUNK, schedule.SHRUNK + 1).astype(jnp.int32)
+    first_ray = first((shrinks_now, Ray.SHRUNK.number), otherwise=Ray.SHRUNK.number + 1)
     point = best.iterate.point
     least_error = precision.rounding(problem, point.value)
     least_error += precision.storage_error(problem, point, best.model.spectrum)
-    fall = search.best.iterate.point.value - point.value
-    least_error = jnp.maximum(least_error, precision.remembered(search.findings.error, fall))
     afresh = Findings.none(first_ray, error=jnp.maximum(best.iterate.error, least_error))
-    after_a_tie = schedule.after_a_tie(attempt.ray)
-    next_ray = jnp.where(attempt.is_tied, after_a_tie, search.findings.next_ray)
     return search._replace(
         best=best,
-        findings=select(won, afresh, search.findings._replace(next_ray=next_ray)),
+        findings=select(won, afresh, search.findings),
         may_shrink=search.may_shrink & ~shrinks_now,
-        is_first=jnp.bool_(False),
     )
 
 
@@ -237,33 +221,23 @@ def _probe(problem: Problem, search: _Search, *, wanted: Array) -> _Search:
 
 
 def _examine(
-    problem: Problem,
-    search: _Search,
-    attempt: _Attempt,
-    *,
-    descent_ended: Array,
-    is_crawling: Array,
+    problem: Problem, search: _Search, *, has_ended: Array, is_interrupted: Array
 ) -> _Search:
-    end, x = attempt.descent.iterate.point.x, search.best.iterate.point.x
-    findings, candidate, record = examine(
-        problem,
-        search.start,
-        search.incumbent,
-        findings=search.findings,
-        record=search.best.record,
-        inward_end=select(attempt.ray == schedule.NEAR_INWARD, end, x),
-        descent_ended=descent_ended,
-        is_crawling=is_crawling,
+    situation = Situation(
+        problem, search.start, search.incumbent, search.best.record, has_ended, is_interrupted
     )
-    best = search.best._replace(record=record)
-    is_going_on = is_crawling & ~candidate.found
-    candidate = select(is_going_on, Candidate(x, is_going_on, is_lower=jnp.bool_(False)), candidate)
+    model = search.best.model.with_eigenpairs(situation.needs_eigenpairs)
+    incumbent = search.incumbent._replace(model=model)
+    findings, candidate, record = examine(situation, incumbent, search.findings)
+    going_on = Candidate.at(incumbent.point.x, Origin.INTERRUPTED, only_if=is_interrupted)
     return search._replace(
-        best=best, findings=findings, candidate=candidate, is_going_on=is_going_on
+        best=search.best._replace(model=model, record=record),
+        findings=findings,
+        candidate=select(candidate.exists, candidate, going_on),
     )
 
 
-def _round_if_it_is_over(problem: Problem, search: _Search, attempt: _Attempt) -> _Search:
+def _round_if_it_is_over(problem: Problem, search: _Search, *, again: Array) -> _Search:
     """When the unrounded search has ended, and not only paused, its point is the last candidate."""
     if search.rounding is None:
         return search
@@ -271,18 +245,17 @@ def _round_if_it_is_over(problem: Problem, search: _Search, attempt: _Attempt) -
     point = best.iterate.point
     is_spent = is_out_of_gradients(rounding.in_phase(problem, search.rounding), best)
     has_failed = ~point.finite | precision.is_unbounded(problem, search.start, point)
-    is_over = is_spent | (~search.candidate.found & (best.ended | has_failed))
+    is_over = is_spent | (~search.candidate.exists & (best.ended | has_failed))
     x = rounding.rounded(problem, search.start, point.x, way=tried + 1)
     # The gradient that was kept back is spent even on an exact point, so that the budget runs out.
     is_needed = x.differs(point.x) | (is_spent & (best.record.gradients_left(problem) > 0))
     is_due = (tried == 0) & is_over & is_needed & jnp.isfinite(point.value)
-    is_due |= search.is_rounding & ~attempt.descent.leads
+    is_due |= again
     return search._replace(
-        candidate=select(is_due, Candidate(x, is_due, is_lower=jnp.bool_(False)), search.candidate),
+        candidate=select(is_due, Candidate.at(x, Origin.ROUNDING), search.candidate),
         may_shrink=search.may_shrink & ~is_due,
         rounding=Rounding(
             tried=tried + is_due.astype(jnp.int32),
             is_isolated=jnp.where(tried == 0, is_isolated(problem, search.incumbent), was_isolated),
         ),
-        is_rounding=is_due,
     )

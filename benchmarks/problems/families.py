@@ -25,6 +25,20 @@ class Draw(NamedTuple):
     largest: Any = np.inf
     runs_off: bool = False
 
+    def solve(self, options: Options = Options()) -> Any:
+        return minimize(self.fun, self.x0, self.args, bounds=self.bounds, options=options)
+
+    def fault(self, result: Any) -> str | None:
+        """What is false in a result."""
+        fault = referee.refutation(self.fun, self.x0, self.args, result, self.bounds)
+        if result.success and np.any(abs(result.x) > self.largest):
+            fault = fault or f"x is {result.x}"
+        if result.success and self.runs_off and "infinity" not in result.message:
+            fault = fault or f"the run-off to {result.x} is not named"
+        if np.isfinite(self.largest).all() and "infinity" in result.message:
+            fault = fault or "a run-off is named where there is none"
+        return fault
+
 
 def squares(w: Any, design: Any, y: Any) -> Any:
     return jnp.sum((design @ w - y) ** 2)
@@ -128,16 +142,6 @@ FAMILIES: dict[str, Callable[[Any], Draw]] = {
 }
 
 
-def attempt(name: str, seed: int, options: Options = Options()) -> tuple[Any, str | None]:
-    """The result, and what is false in it."""
+def drawn(name: str, seed: int) -> Draw:
     draw = FAMILIES[name](np.random.default_rng(seed))
-    args = tuple(map(jnp.asarray, draw.args))
-    result = minimize(draw.fun, draw.x0, args, bounds=draw.bounds, options=options)
-    fault = referee.refutation(draw.fun, draw.x0, args, result, draw.bounds)
-    if result.success and np.any(abs(result.x) > draw.largest):
-        fault = fault or f"x is {result.x}"
-    if result.success and draw.runs_off and "infinity" not in result.message:
-        fault = fault or f"the run-off to {result.x} is not named"
-    if np.isfinite(draw.largest).all() and "infinity" in result.message:
-        fault = fault or "a run-off is named where there is none"
-    return result, fault
+    return draw._replace(args=tuple(map(jnp.asarray, draw.args)))

@@ -187,26 +187,48 @@ FAMILIES = {
 }
 
 
-def attempt(name: str, seed: int, *, is_rescaled: bool, **settings: Any) -> tuple[Any, bool]:
-    """The result for one draw, and whether it is right in the problem's own units: within 1e-4."""
-    family, rng = FAMILIES[name], np.random.default_rng(seed)
-    x0, data, lower, upper, best, bounds = family.draw(rng)
-    of_f, of_x, of_rows = (
-        10 ** (is_rescaled * rng.uniform(-_DECADES, _DECADES, shape))
-        for shape in ((), x0.shape, lower.shape)
-    )
-    result = minimize(
-        lambda x: of_f * family.fun(x / of_x, *data),
-        of_x * x0,
-        bounds=bounds and (of_x * bounds[0], of_x * bounds[1]),
-        constraints=Constraint(
-            lambda x: of_rows * family.rows(x / of_x, *data), of_rows * lower, of_rows * upper
-        ),
-        **settings,
-    )
-    if isinstance(best, Status):
-        return result, bool(result.status == best)
-    x = np.asarray(result.x, float) / of_x
-    rows, least = np.asarray(family.rows(x, *data)), best(x) if callable(best) else best
-    is_feasible = np.all((lower - 1e-4 <= rows) & (rows <= upper + 1e-4))
-    return result, bool(is_feasible and family.fun(x, *data) <= least + 1e-4 * max(1, abs(least)))
+class Drawn(NamedTuple):
+    """One instance of a family, and the units of f, x and the rows in which it is posed."""
+
+    family: Family
+    instance: Instance
+    of_f: Any
+    of_x: Any
+    of_rows: Any
+
+    @classmethod
+    def of(cls, name: str, seed: int, *, is_rescaled: bool) -> "Drawn":
+        family, rng = FAMILIES[name], np.random.default_rng(seed)
+        instance = Instance(*family.draw(rng))
+        shapes = (), instance.x0.shape, instance.lower.shape
+        units = (10 ** (is_rescaled * rng.uniform(-_DECADES, _DECADES, s)) for s in shapes)
+        return cls(family, instance, *units)
+
+    def solve(self, **settings: Any) -> Any:
+        family, (x0, data, lower, upper, _, bounds), of_f, of_x, of_rows = self
+        return minimize(
+            lambda x: of_f * family.fun(x / of_x, *data),
+            of_x * x0,
+            bounds=bounds and (of_x * bounds[0], of_x * bounds[1]),
+            constraints=Constraint(
+                lambda x: of_rows * family.rows(x / of_x, *data), of_rows * lower, of_rows * upper
+            ),
+            **settings,
+        )
+
+    def is_right(self, result: Any) -> bool:
+        """Within 1e-4, in the problem's own units."""
+        family, (_, data, lower, upper, best, _) = self.family, self.instance
+        if isinstance(best, Status):
+            return bool(result.status == best)
+        x = np.asarray(result.x, float) / self.of_x
+        rows, least = np.asarray(family.rows(x, *data)), best(x) if callable(best) else best
+        is_feasible = np.all((lower - 1e-4 <= rows) & (rows <= upper + 1e-4))
+        return bool(is_feasible and family.fun(x, *data) <= least + 1e-4 * max(1, abs(least)))
+
+
+def attempt(name: str, seed: int, *, is_rescaled: bool) -> tuple[Any, bool]:
+    """The result for one draw, and whether it is right."""
+    drawn = Drawn.of(name, seed, is_rescaled=is_rescaled)
+    result = drawn.solve()
+    return result, drawn.is_right(result)

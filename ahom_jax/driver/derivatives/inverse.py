@@ -14,7 +14,8 @@ from ahom_jax.constraints.verdict import exact_terms
 from ahom_jax.core.control import varying_like
 from ahom_jax.core.objective import Objective, Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Curvature, Spectrum
+from ahom_jax.curvature.interface import Curvature, Purpose
+from ahom_jax.curvature.spectrum import Spectrum
 from ahom_jax.driver.inputs.settings import NEVER
 from ahom_jax.driver.running.constrained import ConstrainedSolver
 from ahom_jax.driver.running.job import Job
@@ -125,7 +126,8 @@ def _modes(objective: Objective, dense: Curvature, x: Vector) -> _Modes:
     point, hessian = _hessian(objective, dense, x)
     stiffness = dense.stiffness(hessian, x, jnp.uint32(0))[0].blocks[0]
     unit = Vector((jnp.where(free, 1 / jnp.where(stiffness > 0, stiffness, 1), 0),))
-    return _Modes(point, unit, dense.spectrum(hessian, unit, point.grad, point.value)[0], free)
+    purpose = Purpose(point.grad, sigma=jnp.zeros_like(point.value), needs_eigenpairs=True)
+    return _Modes(point, unit, dense.scaled(hessian, unit, purpose)[0].spectrum, free)
 
 
 def _is_fleeting(objective: Objective, dense: Curvature, modes: _Modes, *, eps: float) -> Array:

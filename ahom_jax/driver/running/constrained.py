@@ -13,10 +13,10 @@ from ahom_jax.constraints.solve import State, answer_of, solve
 from ahom_jax.core.control import either
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver
+from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver, history_of
 from ahom_jax.method.precision import BARELY, ULPS
 from ahom_jax.method.record import Record
-from ahom_jax.result import ConstrainedResult, Counts, History, Status
+from ahom_jax.result import ConstrainedResult, Counts, Status
 
 
 class ConstrainedSolver(Solver):
@@ -51,6 +51,7 @@ class ConstrainedSolver(Solver):
                 problem.eps**BARELY, 2 * ULPS * float(jnp.finfo(problem.result_dtype).eps)
             ),
             batch=problem.curvature.batch,
+            is_dense=self.complete,
         )
 
     def blank(self, inputs: Inputs) -> Any:
@@ -120,7 +121,7 @@ class ConstrainedSolver(Solver):
             steps=record.steps,
             counts=Counts(*record.counts),
             certificate=certificate,
-            history=History(*record.history.table.T) if record.history else None,
+            history=history_of(record),
             multipliers=self.function.split_rows(answer.multipliers),
             violation=jnp.max(abs(violations)),
         )

@@ -31,6 +31,7 @@ from ahom_jax.jax_compat.modes import (
     quiet,
     transformed,
 )
+from ahom_jax.method import rules
 from ahom_jax.method.problem import Limits
 from ahom_jax.options import Options
 from ahom_jax.result import Status
@@ -210,6 +211,7 @@ def prepare(
         seed=seed_from(key),
         pause_steps=np.int32(NEVER),
         pause_gradients=np.int32(NEVER),
+        off=rules.switched_off(),
     )
     memory = Memory.initial(options, layout.dtype)
     inputs = Inputs(layout.widen(parts), operands, box, limits, memory, row_limits)

@@ -6,6 +6,7 @@ delays only its own, and a group's data stays in the cache.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ _GROUP_WORK = 50_000
 """Operations for one value in each lane of a group: enough to hide the cost of starting kernels."""
 _OWN_WORK = 400
 """What a secant step adds to the work of f, beside its n^2."""
+_SLIGHT_WORK = 300
+"""With an f of more operations, lanes gain more by sharing its vector instructions."""
 _FEWEST = 16
 """Lanes that share their data turn its products with vectors into faster ones with matrices."""
 
@@ -30,6 +33,8 @@ def in_groups(
     at_once = together(platform, solve, is_batched)
     if platform != "cpu" or jax.device_count() > 1 or jaxprs.has_effects(function.jaxpr):
         return at_once
+    if _is_one_kernel(function):
+        return partial(_in_turn, solve, is_batched)
     work = function.work + function.layout.size**2 + _OWN_WORK
     most = max(_GROUP_WORK // work, _FEWEST)
 
@@ -50,3 +55,20 @@ def in_groups(
         return jax.tree.map(lambda a: a.reshape(count * width, *a.shape[2:])[:lanes], outputs)
 
     return grouped
+
+
+def _is_one_kernel(function: Function) -> bool:
+    """In two variables the solver calls no library, and from JAX 0.12 XLA fuses such a loop."""
+    is_small = function.layout.size <= 2 and function.work <= _SLIGHT_WORK
+    return is_small and jax.__version_info__ >= (0, 12)
+
+
+def _in_turn(solve: Callable[..., Any], is_batched: Sequence[bool], *inputs: Any) -> Any:
+    def solve_lane(own: list[Any]) -> Any:
+        return solve(
+            *(shared if leaf is None else leaf for leaf, shared in zip(own, inputs, strict=True))
+        )
+
+    return jax.lax.map(
+        solve_lane, [a if flag else None for a, flag in zip(inputs, is_batched, strict=True)]
+    )

@@ -26,6 +26,7 @@ from ahom_jax.jax_compat.modes import building
 from ahom_jax.jax_compat.widening import cast, widen
 from ahom_jax.method import precision
 from ahom_jax.method.descent.iterate import Iterate
+from ahom_jax.method.escape.table import RAY_NAMES
 from ahom_jax.method.problem import Limits, Problem, Start, Storage
 from ahom_jax.method.record import Record, Rows
 from ahom_jax.method.rounding import Rounding
@@ -261,7 +262,11 @@ class Solver:
         zero, history = jnp.zeros((), x.dtype), None
         if spec.history:
             table = jnp.zeros((spec.history, len(History._fields)), x.dtype)
-            history = Rows(table, moves=jnp.int32(0) if spec.by_moves else None)
+            history = Rows(
+                table,
+                rays=jnp.zeros(spec.history, jnp.int32),
+                moves=jnp.int32(0) if spec.by_moves else None,
+            )
         return State(
             start=Start(x, value=zero, radial_slope=zero, is_x0=no),
             iterate=Iterate.at(problem, Point(x, zero, x)),
@@ -298,13 +303,16 @@ class Solver:
             (self.pack(inputs.parts), memory.sigma, memory.kappa),
         )
         is_x0, point = memory.steps == 0, iterate.point._replace(x=x)
-        if history:
-            history = history._replace(table=jnp.where(state.has_begun, history.table, jnp.nan))
         may_shrink = is_x0 & self.spec.options.shrink_start
         return State(
             start=state.start._replace(is_x0=state.start.is_x0 | is_x0),
             iterate=iterate._replace(point=point, sigma=sigma, idle=memory.idle),
-            record=Record(memory.steps, memory.counts, kappa, history),
+            record=Record(
+                memory.steps,
+                memory.counts,
+                kappa,
+                history and history.cleared_unless(state.has_begun),
+            ),
             has_begun=state.has_begun,
             may_shrink=jnp.where(state.has_begun, state.may_shrink, may_shrink),
             rounding=state.rounding,
@@ -323,7 +331,7 @@ class Solver:
             steps=record.steps,
             counts=Counts(*record.counts),
             certificate=certificate._replace(direction=unpack(certificate.direction)),
-            history=History(*record.history.table.T) if record.history else None,
+            history=history_of(record),
         )
         aux = self.aux_if(is_valid, parts, problem.objective.operands)
         own_error = self.own_error(problem, point, problem.objective.operands, state.start.value)
@@ -356,6 +364,12 @@ class Solver:
         """The loop has no use for the auxiliary output, so it is computed once, at the end."""
         zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in self.given.aux_avals]
         return zeros and when(wanted, lambda _: self.aux(parts, operands), zeros)
+
+
+def history_of(record: Record) -> History | None:
+    if record.history is None:
+        return None
+    return History(*record.history.table.T).with_rays(record.history.rays, names=RAY_NAMES)
 
 
 def _solve_whole(solver: Solver, inputs: Inputs) -> Outcome:

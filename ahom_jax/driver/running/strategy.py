@@ -3,16 +3,19 @@
 import jax
 
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature import kernels
 from ahom_jax.curvature.broyden import Broyden
 from ahom_jax.curvature.dense import Dense
-from ahom_jax.curvature.interface import SUM_ULPS, Curvature, Secant
+from ahom_jax.curvature.interface import Curvature
 from ahom_jax.curvature.krylov import Krylov
 from ahom_jax.curvature.lbfgs import Lbfgs
 from ahom_jax.curvature.memoryless import Memoryless
+from ahom_jax.curvature.secant import Secant
+from ahom_jax.curvature.spectrum import SUM_ULPS
 from ahom_jax.driver.inputs.layout import Layout
 from ahom_jax.driver.tracing import arithmetic
 from ahom_jax.driver.tracing.function import Function
-from ahom_jax.jax_compat import jaxprs
+from ahom_jax.jax_compat import jaxprs, unit_vectors
 from ahom_jax.options import Options
 
 DENSE_UP_TO = 500
@@ -21,6 +24,7 @@ _DENSE_UP_TO_ON_A_TPU = 256
 """Above this JAX itself gives up Jacobi's method as too slow, and we have no other there."""
 _DENSE_LIMIT = 20_000
 """A Hessian of this size takes 3 GiB."""
+_KERNELS = {"cpu": kernels.ON_A_CPU, "tpu": kernels.ON_A_TPU}
 _BROYDEN_UP_TO = 5000
 """A dense secant memory of this size takes 190 MiB."""
 _BATCH_NUMBERS = 2_000_000
@@ -74,7 +78,10 @@ def curvature(
             eps,
             batch=min(_rows_at_once(function), layout.size) if exact else 1,
             as_products=not is_dense(layout, options, platform),
-            uses_jacobi=platform == "tpu",
+            kernels=_KERNELS.get(platform, kernels.LIBRARY),
+            map_units=unit_vectors.mapped
+            if platform == "cpu" and jax.device_count() == 1
+            else None,
         )
     return Krylov(
         rank=options.krylov_size,

@@ -8,7 +8,7 @@ from jax import Array
 from ahom_jax.core.control import either, loop, select
 from ahom_jax.core.objective import Point
 from ahom_jax.method import precision, run_off
-from ahom_jax.method.descent.hessian import Hessian
+from ahom_jax.method.descent.hessian import Formed
 from ahom_jax.method.descent.iterate import Iterate
 from ahom_jax.method.descent.model import Model, moved_to, with_lowest_eigenvalues
 from ahom_jax.method.descent.opening import MEASURED, HessianSource, hessian_source
@@ -17,6 +17,7 @@ from ahom_jax.method.descent.step import Position, take_step, with_new_model
 from ahom_jax.method.descent.stopping import is_settled, may_be_stationary
 from ahom_jax.method.problem import Problem, Start
 from ahom_jax.method.record import Record
+from ahom_jax.method.rules import Rule
 
 
 class Descent(NamedTuple):
@@ -26,7 +27,7 @@ class Descent(NamedTuple):
         iterate, model, record: As in a `Position`.
         ended: Whether that model is of the point, and no further step is to follow from it.
         leads: Whether this is the lowest point so far. Only then do its steps count.
-        tries: What it may still spend on steps, as a rival.
+        tries: The steps that it may still take, as a rival.
     """
 
     iterate: Iterate
@@ -45,7 +46,7 @@ class Contest(Protocol):
     """How a rival's points compare with the incumbent."""
 
     @property
-    def loan(self) -> tuple[Model, Array]:
+    def reusable(self) -> tuple[Model, Array]:
         """The incumbent's model, and whether the rival starts near enough to begin with it."""
 
     def is_lower(self, point: Point, error: Array) -> Array:
@@ -60,8 +61,8 @@ def descend(problem: Problem, start: Start, first: Descent, contest: Contest) ->
 
     def advance(last: Descent) -> Descent:
         is_opening = ~last.leads & (last.tries == first.tries)
-        here, hessian, source = _with_a_model(problem, start, last, contest, may_borrow=is_opening)
-        here, settled, ended = _test_for_the_end(problem, start, last, here, hessian, source)
+        here, formed, source = _with_a_model(problem, start, last, contest, may_reuse=is_opening)
+        here, settled, ended = _test_for_the_end(problem, start, last, here, formed, source)
         there, run = take_step(
             problem, start, here, leads=last.leads, stays=ended | settled, source=source
         )
@@ -72,17 +73,17 @@ def descend(problem: Problem, start: Start, first: Descent, contest: Contest) ->
 
 
 def _with_a_model(
-    problem: Problem, start: Start, last: Descent, contest: Contest, *, may_borrow: Array
-) -> tuple[Position, Hessian, HessianSource]:
-    """A new one, or for a rival's opening step the incumbent's, if that spans the whole space."""
-    (lent, is_near), is_complete = contest.loan, problem.curvature.complete
-    is_lent = may_borrow & is_near & is_complete
-    source = hessian_source(problem, start, last.iterate.point, last.record, is_lent=is_lent)
-    here, hessian = with_new_model(problem, start, last.position, source)
-    if source is MEASURED or not is_complete:
-        return here, hessian, source
-    model = either(is_lent, moved_to(problem, lent, here.iterate.point), here.model)
-    return here._replace(model=model), hessian, source
+    problem: Problem, start: Start, last: Descent, contest: Contest, *, may_reuse: Array
+) -> tuple[Position, Formed, HessianSource]:
+    """A new one or, where that is costly, the incumbent's for a rival's opening step."""
+    (incumbents, is_near), is_costly = contest.reusable, problem.curvature.tuning.is_costly
+    is_reused = problem.under(Rule.REUSED_MODEL, may_reuse & is_near & is_costly)
+    source = hessian_source(problem, start, last.iterate.point, last.record, is_reused=is_reused)
+    here, formed = with_new_model(problem, start, last.position, source)
+    if source is MEASURED or not is_costly:
+        return here, formed, source
+    model = either(is_reused, moved_to(problem, incumbents, here.iterate.point), here.model)
+    return here._replace(model=model), formed, source
 
 
 def _test_for_the_end(
@@ -90,7 +91,7 @@ def _test_for_the_end(
     start: Start,
     last: Descent,
     here: Position,
-    hessian: Hessian,
+    formed: Formed,
     source: HessianSource,
 ) -> tuple[Position, Array, Array]:
     """Whether the point is settled, and whether descent ends, with the model that shows it."""
@@ -100,11 +101,11 @@ def _test_for_the_end(
     may_end = is_settled(problem, iterate, model) & is_trusted
     may_end |= must_end & may_be_stationary(problem, iterate, model)
     model, searching = with_lowest_eigenvalues(
-        problem, hessian, model, record, wanted=source.and_measured(may_end & last.leads)
+        problem, formed, model, record, wanted=source.and_measured(may_end & last.leads)
     )
     settled = source.and_measured(is_settled(problem, iterate, model))
-    is_crawling = last.leads & run_off.is_due_a_look(problem, start, iterate, record)
-    ended = (settled & is_trusted) | must_end | is_crawling
+    is_interrupted = last.leads & run_off.is_due_a_check(problem, start, iterate, record)
+    ended = (settled & is_trusted) | must_end | is_interrupted
     return Position(iterate, model, record.plus(searching)), settled, ended
 
 
@@ -112,7 +113,7 @@ def _is_trusted(problem: Problem, iterate: Iterate, model: Model) -> Array:
     """An old metric makes a variable that has softened look flat, which would hide its gain. So
     would leaving it out. A point that settles on such a model takes an idle step, to renew it."""
     hides_nothing = iterate.is_fresh(problem) | (model.spectrum.definite & model.spectrum.whole)
-    return hides_nothing & ~iterate.held.any()
+    return problem.under(Rule.FRESH_METRIC, hides_nothing, otherwise=True) & ~iterate.held.any()
 
 
 def _undo_a_wrong_guess(

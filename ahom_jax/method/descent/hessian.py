@@ -11,16 +11,16 @@ from ahom_jax.method.descent.opening import HessianSource
 from ahom_jax.method.problem import Problem, Start
 
 
-class Hessian(NamedTuple):
+class Formed(NamedTuple):
     """The point as the derivatives saw it, and H in its `Curvature`'s own form."""
 
     point: Point
-    formed: Any
+    hessian: Any
 
 
-def hessian_at(
+def formed_at(
     problem: Problem, start: Start, point: Point, source: HessianSource, *, last_unit: Vector
-) -> tuple[Hessian, Work]:
+) -> tuple[Formed, Work]:
     """Where the gradient is infinite on a bound, as that of x log x is, derivatives are taken a
     rounding error inside. Autodiff can also give 0 / 0 for the Hessian alone, as it does for
     abs(z)**2 at 0, or for (c / x)**1.5 where c is 0. Differences of gradients then stand in."""
@@ -34,4 +34,4 @@ def hessian_at(
     formed, work = source.form(problem, point, product)
     if objective.exact:
         formed = problem.curvature.mended(formed, objective.differences(point, size))
-    return Hessian(point, formed), work
+    return Formed(point, formed), work

@@ -21,7 +21,7 @@ class Iterate(NamedTuple):
         idle: Steps without progress since the last one with.
         error: The error in f that steps have shown since it last fell.
         learnt: What the secant memory keeps from one model to the next, if anything.
-        look_at: The count of steps at which to see whether x is running off.
+        check_at: The count of steps at which to check whether x is running off.
         has_drifted: Whether a run has followed the rounding of the data. None unless f was widened.
     """
 
@@ -33,7 +33,7 @@ class Iterate(NamedTuple):
     idle: Array
     error: Array
     learnt: Any
-    look_at: Array
+    check_at: Array
     has_drifted: Any
 
     @classmethod
@@ -48,7 +48,7 @@ class Iterate(NamedTuple):
             idle=jnp.int32(0),
             error=zero,
             learnt=problem.secant.lasting,
-            look_at=jnp.int32(0),
+            check_at=jnp.int32(0),
             has_drifted=jnp.bool_(False) if problem.is_widened else None,
         )
 
@@ -57,4 +57,4 @@ class Iterate(NamedTuple):
         return (self.radius == 0) | (not problem.options.unit_free)
 
     def is_stalled(self, problem: Problem) -> Array:
-        return self.idle >= problem.curvature.patience
+        return self.idle >= problem.curvature.tuning.patience

@@ -7,17 +7,18 @@ from ahom_jax.core.control import select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
-from ahom_jax.method.descent.hessian import Hessian
+from ahom_jax.method.descent.hessian import Formed
 from ahom_jax.method.problem import MANY, Problem, Start
+from ahom_jax.method.rules import Rule
 
 
 def own_stiffness(
-    problem: Problem, hessian: Hessian, earlier: Vector, *, seed: Array
+    problem: Problem, formed: Formed, earlier: Vector, *, seed: Array
 ) -> tuple[Vector, Work]:
     """sqrt|H_ii|, or 1 where the user's units are to be kept."""
     if not problem.options.unit_free:
         return earlier.map(jnp.ones_like), Work()
-    return problem.curvature.stiffness(hessian.formed, earlier, seed)
+    return problem.curvature.stiffness(formed.hessian, earlier, seed)
 
 
 def running_stiffness(problem: Problem, own: Vector, earlier: Vector, *, afresh: Array) -> Vector:
@@ -32,16 +33,18 @@ def running_stiffness(problem: Problem, own: Vector, earlier: Vector, *, afresh:
     def larger(now: Array, before: Array) -> Array:
         return jnp.clip(before, now, jnp.where(now > 0, now / problem.eps, jnp.inf))
 
-    return own.map(larger, select(afresh, earlier.zeros(), earlier))
+    is_kept = problem.under(Rule.RUNNING_MAXIMUM, ~afresh)
+    return own.map(larger, select(is_kept, earlier, earlier.zeros()))
 
 
 def units(problem: Problem, start: Start, point: Point, stiffness: Vector, radius: Array) -> Vector:
     """One over the stiffness, with a stand-in where that is zero, and a limit where it is small."""
     if not problem.options.unit_free:
         return stiffness.map(jnp.ones_like)
+    radius = problem.under(Rule.SIZE_LIMIT, radius, otherwise=0)
     root_of_f = jnp.sqrt(jnp.where(point.value == 0, 1, abs(point.value)))
     root_of_rounding = jnp.sqrt(problem.eps * abs(point.value))
-    if not problem.curvature.complete:
+    if problem.curvature.tuning.shares_steps:
         # Many variables share a step. Units that followed their sizes would slow L-BFGS threefold.
         radius /= max(1.0, point.x.size / MANY) ** 0.5
 

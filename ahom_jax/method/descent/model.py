@@ -1,4 +1,4 @@
-"""The model of f at a point: the spectrum in the metric, and what a Newton step promises."""
+"""The model of f at a point: the Hessian in the metric, and what a Newton step promises."""
 
 from typing import Any, NamedTuple
 
@@ -9,12 +9,14 @@ from jax import Array
 from ahom_jax.core.control import quotient
 from ahom_jax.core.objective import Bilinear, Operator, Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Search, Spectrum, Work
+from ahom_jax.curvature.interface import Factor, Hessian, Purpose, Search, Work
+from ahom_jax.curvature.spectrum import Spectrum
 from ahom_jax.method import precision
-from ahom_jax.method.descent.hessian import Hessian
+from ahom_jax.method.descent.hessian import Formed
 from ahom_jax.method.digits import HasDigits
 from ahom_jax.method.problem import Problem, Stream
 from ahom_jax.method.record import Record
+from ahom_jax.method.rules import Rule
 
 _LEAK = 100
 """How much of the steepest slope an eigenvector's error can carry into a flat one, in eps."""
@@ -27,9 +29,9 @@ class Model(NamedTuple):
 
     Attributes:
         unit: The unit of each variable.
-        free: The same for the variables in the spectrum, and 0 for those that are left out.
-        spectrum: The scaled Hessian on the free variables.
-        slopes: The scaled gradient along its vectors, or 0 where that is only rounding error.
+        free: The same for the variables in the model, and 0 for those that are left out.
+        grad, hessian: The scaled derivatives on the free variables.
+        slopes: That gradient along the spectrum's vectors, or 0 where it is only rounding error.
         gain: The fall in f that a Newton step predicts.
         net_gain: The part of that gain which does not vanish when x is rounded.
         size: The length of x itself.
@@ -40,7 +42,8 @@ class Model(NamedTuple):
 
     unit: Vector
     free: Vector
-    spectrum: Spectrum
+    grad: Vector
+    hessian: Hessian
     slopes: Array
     gain: Array
     net_gain: Array
@@ -52,13 +55,11 @@ class Model(NamedTuple):
     def blank(cls, problem: Problem, x: Vector) -> "Model":
         rank = problem.curvature.rank
         zero, zeros, nowhere = jnp.zeros((), x.dtype), jnp.zeros(rank, x.dtype), x.zeros()
-        spectrum = Spectrum(
-            zeros, x.zeros(rank), finite=jnp.bool_(True), noise=zero, whole=jnp.bool_(False)
-        )
         return cls(
             unit=nowhere,
             free=nowhere,
-            spectrum=spectrum,
+            grad=nowhere,
+            hessian=problem.curvature.blank(x),
             slopes=zeros,
             gain=zero,
             net_gain=zero,
@@ -66,6 +67,22 @@ class Model(NamedTuple):
             stiffness=nowhere,
             has_drifted=jnp.bool_(False) if problem.is_widened else None,
         )
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self.hessian.spectrum
+
+    def with_eigenpairs(self, wanted: Array) -> "Model":
+        return self._replace(hessian=self.hessian.with_eigenpairs(wanted))
+
+    def on_real_slopes(self, factor: Factor, values: Array) -> Factor:
+        """The factor with these eigenvalues, but without the modes that have no real slope."""
+        return factor.with_eigenvalues(jnp.where(self.slopes == 0, jnp.inf, values))
+
+    @property
+    def newton_factor(self) -> Factor:
+        """It divides by the sizes of the eigenvalues, so that a Newton step goes downhill."""
+        return self.on_real_slopes(self.hessian.factor(), self.spectrum.sizes)
 
     def x_rounding(self, problem: HasDigits) -> Array:
         return precision.x_rounding(problem, self.size)
@@ -107,7 +124,7 @@ def scaled_cubic(problem: Problem, point: Point, model: Model) -> Operator:
 
 def build_model(
     problem: Problem,
-    hessian: Hessian,
+    formed: Formed,
     *,
     unit: Vector,
     stiffness: Vector,
@@ -117,30 +134,32 @@ def build_model(
     has_drifted: Any,
 ) -> tuple[Model, Work]:
     """The model without the variables that are `held`, or that the gradient presses on a bound."""
-    point = hessian.point
+    point = formed.point
     rounding = precision.rounding(problem, point.value)
     pinned = problem.region.pinned(point.x, point.grad, unit, rounding)
     free = unit - unit.where(held if pinned is None else held | pinned)
     grad = problem.projected_grad(point) * free
-    spectrum, work = problem.curvature.spectrum(hessian.formed, free, grad, sigma, brief)
+    purpose = Purpose(
+        grad,
+        sigma,
+        is_brief=brief,
+        needs_eigenpairs=problem.is_published or not problem.fits_sigma_to_radius,
+    )
+    hessian, work = problem.curvature.scaled(formed.hessian, free, purpose)
     if pinned is not None:  # one on a tail has so long a unit that it can be pinned from afar
         is_held = pinned.map(jnp.logical_and, problem.region.touching(point.x))
         stiffness = is_held.map(lambda held, own: jnp.where(held, jnp.inf, own), stiffness)
-    return _with_newton_step(problem, point, unit, free, spectrum, stiffness, has_drifted), work
-
-
-def moved_to(problem: Problem, model: Model, point: Point) -> Model:
-    """The same curvature, with the gradient at another point."""
-    return _with_newton_step(
-        problem, point, model.unit, model.free, model.spectrum, model.stiffness, model.has_drifted
+    model = Model.blank(problem, point.x)._replace(
+        unit=unit, free=free, hessian=hessian, stiffness=stiffness, has_drifted=has_drifted
     )
+    return moved_to(problem, model, point), work
 
 
 def with_lowest_eigenvalues(
-    problem: Problem, hessian: Hessian, model: Model, record: Record, *, wanted: Array
+    problem: Problem, formed: Formed, model: Model, record: Record, *, wanted: Array
 ) -> tuple[Model, Work]:
     """A model that saw only the gradient's subspace cannot rule out negative curvature."""
-    point, budget = hessian.point, record.products_left(problem)
+    point, budget = formed.point, record.products_left(problem)
     for_each_solve = quotient(record.counts.gradients, _POLISHING_SOLVES)
     search = Search(
         cubic=scaled_cubic(problem, point, model),
@@ -153,34 +172,35 @@ def with_lowest_eigenvalues(
         polish=jnp.where(record.steps > 0, for_each_solve, budget),
         x_eps=precision.storage_eps(problem),
     )
-    spectrum, work = problem.curvature.lowest(
-        hessian.formed, model.spectrum, search, wanted & (budget > 0)
+    hessian, work = problem.curvature.made_whole(
+        formed.hessian, model.hessian, search, wanted & (budget > 0)
     )
-    if problem.curvature.complete:
+    if hessian is model.hessian:
         return model, work
-    found = moved_to(problem, model._replace(spectrum=spectrum), point)
+    found = moved_to(problem, model._replace(hessian=hessian), point)
     # Each subspace gives a lower bound on the gain.
     gain = jnp.maximum(found.gain, model.gain)
     net_gain = jnp.maximum(found.net_gain, model.net_gain)
     return found._replace(gain=gain, net_gain=net_gain), work
 
 
-def _with_newton_step(
-    problem: Problem,
-    point: Point,
-    unit: Vector,
-    free: Vector,
-    spectrum: Spectrum,
-    stiffness: Vector,
-    has_drifted: Any,
-) -> Model:
-    grad = problem.projected_grad(point)
-    slopes = _real_slopes(problem, point, spectrum, (grad * free).where(free), has_drifted)
-    newton = slopes / spectrum.sizes
-    gain = jnp.sum(slopes * newton) / 2
+def moved_to(problem: Problem, model: Model, point: Point) -> Model:
+    """The same curvature with the gradient at this point, and what a Newton step then gains."""
+    unit, free, spectrum, grad = (
+        model.unit,
+        model.free,
+        model.spectrum,
+        problem.projected_grad(point),
+    )
+    scaled = (grad * free).where(free)
+    slopes = _real_slopes(problem, point, spectrum, scaled, model.has_drifted)
+    model = model._replace(grad=scaled, slopes=slopes)
+    factor = model.newton_factor
+    whitened = factor.whiten(scaled)
+    gain = jnp.sum(whitened * whitened) / 2
 
     # Each variable is excused only its own rounding, so a stiff one cannot hide a soft one.
-    move = spectrum.vectors.combine(newton)
+    move = factor.move(whitened)
     survives_rounding = abs(move * free).map(jnp.greater, abs(point.x) * problem.x_eps * 0.5)
     stored_move = move.where(survives_rounding)
     net_gain = jnp.minimum(gain, spectrum.sizes[-1] * stored_move.dot(stored_move) / 2)
@@ -189,17 +209,7 @@ def _with_newton_step(
     own_move = problem.region.limited(point.x, -grad * unit * unit, times=1)
     left_out = abs(own_move * grad).where(unit - free).sum()
     size = (point.x / unit).where(free).norm()
-    return Model(
-        unit=unit,
-        free=free,
-        spectrum=spectrum,
-        slopes=slopes,
-        gain=gain + left_out,
-        net_gain=net_gain + left_out,
-        size=size,
-        stiffness=stiffness,
-        has_drifted=has_drifted,
-    )
+    return model._replace(gain=gain + left_out, net_gain=net_gain + left_out, size=size)
 
 
 def _real_slopes(
@@ -209,15 +219,12 @@ def _real_slopes(
     slopes = spectrum.vectors.project(grad)
     leaked = _LEAK * problem.eps * jnp.max(abs(slopes))
     error = precision.least_slope(problem, point.value) + leaked
-    return jnp.where(
-        _may_be_flat(problem, spectrum, has_drifted) & (abs(slopes) <= error), 0, slopes
-    )
+    is_rounding = _may_be_flat(problem, spectrum, has_drifted) & (abs(slopes) <= error)
+    return jnp.where(problem.under(Rule.REAL_SLOPES, is_rounding), 0, slopes)
 
 
 def _may_be_flat(problem: Problem, spectrum: Spectrum, has_drifted: Any) -> Array:
     """Once a drift has shown a flat mode, any vector of a subspace may hold a part of it."""
-    return (
-        spectrum.flat
-        if has_drifted is None or problem.curvature.complete
-        else spectrum.flat | has_drifted
-    )
+    if has_drifted is None or problem.curvature.tuning.is_always_whole:
+        return spectrum.flat
+    return spectrum.flat | has_drifted

@@ -15,6 +15,7 @@ from ahom_jax.core.objective import Operator, Point
 from ahom_jax.curvature.interface import Work
 from ahom_jax.method.problem import MANY, Problem, Start
 from ahom_jax.method.record import Record
+from ahom_jax.method.rules import Rule
 
 _WALL = 10
 """Where f goes as a higher power of x than this, as between overlapping atoms, it is a wall."""
@@ -55,18 +56,18 @@ class OpeningGuess(HessianSource):
     Attributes:
         start: As named.
         is_from_x0: Whether the guess is the multiple of the identity that would take f to 0.
-        is_lent: Whether the step takes the incumbent's model instead.
+        is_reused: Whether the step takes the incumbent's model instead.
         gradients: Their count before the step.
     """
 
     start: Start
     is_from_x0: Array
-    is_lent: Array
+    is_reused: Array
     gradients: Array
 
     @property
     def guessed(self) -> Array:
-        return self.is_from_x0 | self.is_lent
+        return self.is_from_x0 | self.is_reused
 
     def form(self, problem: Problem, point: Point, product: Operator) -> tuple[Any, Work]:
         slope = problem.projected_grad(point).safe_norm()
@@ -85,7 +86,7 @@ class OpeningGuess(HessianSource):
     ) -> Any:
         """Each of the first trials must lower both f and |g|. Matrix-free, a guess serves only to
         leave a wall, which it does whether or not it fits."""
-        if not problem.curvature.complete:
+        if not problem.curvature.tuning.is_costly:
             return False
         before, after = (problem.projected_grad(point).norm() for point in (here, trial))
         is_testing = record.counts.gradients < self.gradients + _TESTING_TRIALS
@@ -93,22 +94,23 @@ class OpeningGuess(HessianSource):
 
 
 def hessian_source(
-    problem: Problem, start: Start, point: Point, record: Record, *, is_lent: Array
+    problem: Problem, start: Start, point: Point, record: Record, *, is_reused: Array
 ) -> HessianSource:
     options = problem.options
     is_adaptive = options.unit_free and options.fit_sigma and options.secant_steps is None
     if not is_adaptive or point.x.size < MANY or problem.is_update:
         return MEASURED
     is_opening = (record.counts.gradients == 1) & (record.steps == 0)
-    is_from_x0 = _is_steep(problem, start, point) & is_opening & record.has_steps_left(problem)
-    return OpeningGuess(start, is_from_x0, is_lent, gradients=record.counts.gradients)
+    is_opening = problem.under(Rule.OPENING_GUESS, is_opening & record.has_steps_left(problem))
+    is_from_x0 = is_opening & _is_steep(problem, start, point)
+    return OpeningGuess(start, is_from_x0, is_reused, gradients=record.counts.gradients)
 
 
 def _is_steep(problem: Problem, start: Start, point: Point) -> Array:
     """A start that is nearly level may be a saddle, and needs its Hessian at once."""
     grad = problem.projected_grad(point)
     is_steep = abs(grad).dot(start.sizes(point.x)) > problem.eps**0.25 * abs(point.value)
-    if not problem.curvature.complete:
+    if not problem.curvature.tuning.is_costly:
         # A subspace is cheap. But the metric of a wall would be stale for most of a long run.
         is_steep &= abs(grad).dot(abs(point.x)) > _WALL * abs(point.value)
     if problem.has_absolute_tol:

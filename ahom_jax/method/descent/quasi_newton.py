@@ -14,7 +14,8 @@ from jax import Array
 from ahom_jax.core.control import first, loop, packed_loop, select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Move, Secant, Work
+from ahom_jax.curvature.interface import Work
+from ahom_jax.curvature.secant import Move, Secant
 from ahom_jax.method import precision
 from ahom_jax.method.descent.model import Model
 from ahom_jax.method.descent.opening import HessianSource
@@ -22,6 +23,7 @@ from ahom_jax.method.paper import sarp
 from ahom_jax.method.precision import Tangents
 from ahom_jax.method.problem import Problem
 from ahom_jax.method.record import Record
+from ahom_jax.method.rules import Rule
 
 _ARMIJO = 1e-4
 """The share of its predicted fall that a quasi-Newton step must achieve."""
@@ -68,7 +70,7 @@ class Plan(NamedTuple):
         error: That which earlier steps have shown in f.
         ceiling: Rounding may let f creep up, but not past this.
         leads: Whether this descent holds the lowest point, so that its moves enter the history.
-        overtime: The trials beyond its budget that it may take in the endgame.
+        finishing_trials: Those beyond its budget that it may take in the endgame.
         has_drifted: As in an `Iterate`.
     """
 
@@ -79,7 +81,7 @@ class Plan(NamedTuple):
     error: Array
     ceiling: Array
     leads: Array
-    overtime: Array | int
+    finishing_trials: Array | int
     has_drifted: Any
 
 
@@ -190,7 +192,7 @@ def run_trials(
         )
 
     def is_going(now: Run) -> Array:
-        least = jnp.where(_is_in_the_endgame(problem, now), -plan.overtime, 0)
+        least = jnp.where(_is_in_the_endgame(problem, now), -plan.finishing_trials, 0)
         has_budget = (now.trials_left >= least) & (now.record.gradients_left(problem) > 0)
         return (
             (now.is_at(Stage.SARP) | now.is_at(Stage.SECANT)) & has_budget & (now.misses < patience)
@@ -246,8 +248,9 @@ def _is_drift(problem: Problem, plan: Plan, here: Point, gain: Array, *, length:
     """A whole spectrum has left such directions out of the memory already."""
     if plan.has_drifted is None:
         return jnp.bool_(False)
-    is_blind = plan.source.or_guessed(jnp.bool_(not problem.curvature.complete))
-    is_wary = plan.has_drifted | problem.curvature.complete  # a Hessian is soon to follow
+    is_whole = problem.curvature.tuning.is_always_whole
+    is_blind = problem.under(Rule.DRIFT, plan.source.or_guessed(jnp.bool_(not is_whole)))
+    is_wary = plan.has_drifted | is_whole  # a Hessian is soon to follow
     slope = abs(gain) / length
     return is_blind & precision.is_drift(
         problem, here.value, slope=slope, length=length, is_wary=is_wary
@@ -271,15 +274,18 @@ def _fall(
         precision.rounding(problem, value) + cancellation, precision.credible(problem, error, value)
     )
     is_unmeasurable = (span <= resolution) & (abs(measured) <= precision.SPREAD * resolution)
-    fall = jnp.where(is_unmeasurable, tangents.trapezoid, measured)
+    fall = jnp.where(problem.under(Rule.TRAPEZOID, is_unmeasurable), tangents.trapezoid, measured)
 
     # The gradient may overflow where f is low enough to end the solve.
     has_slope = jnp.isfinite(span) | (there.value < precision.lowest_value(problem))
     is_usable = jnp.isfinite(there.value) & has_slope & (there.value <= plan.ceiling)
     is_noisy = precision.is_noisy(problem, jnp.maximum(error, plan.error), value)
     # A secant memory that expects next to nothing is led to a cliff mostly by noise not yet seen.
-    is_wary = is_noisy | (last.moved & _is_in_the_endgame(problem, last))
-    is_usable &= ~precision.is_unsupported(fall, tangents, expected=predicted, is_noisy=is_wary)
+    is_wary = is_noisy | problem.under(
+        Rule.WARY_ENDGAME, last.moved & _is_in_the_endgame(problem, last)
+    )
+    is_false = precision.is_unsupported(fall, tangents, expected=predicted, is_noisy=is_wary)
+    is_usable &= ~problem.under(Rule.UNSUPPORTED_FALL, is_false)
     return jnp.where(is_usable, fall, -jnp.inf), error
 
 
@@ -293,7 +299,8 @@ def _learn(problem: Problem, last: Run, trial: _Trial) -> tuple[Secant, Array]:
         is_usable=last.moved & (trial.achieved > _WILD),
     )
     secant, has_learnt = last.secant.learn(problem.region, move)
-    return secant, jnp.where(trial.accepted & last.moved & ~has_learnt, _GROWTH * trial.share, 1)
+    goes_farther = problem.under(Rule.EXTRAPOLATION, trial.accepted & last.moved & ~has_learnt)
+    return secant, jnp.where(goes_farther, _GROWTH * trial.share, 1)
 
 
 def _next_radius(problem: Problem, radius: Array, trial: _Trial) -> Array:
@@ -312,7 +319,7 @@ def _is_progress(problem: Problem, last: Run, trial: _Trial, secant: Secant) -> 
     has_fallen = trial.fall > precision.rounding(problem, trial.point.value)
     has_levelled = trial.tangents.far**2 < trial.tangents.near**2 / 4
     has_levelled &= secant.slope < last.secant.slope / 2
-    return trial.accepted & (has_fallen | has_levelled | ~last.moved)
+    return trial.accepted & (has_fallen | problem.under(Rule.LEVELLING, has_levelled) | ~last.moved)
 
 
 def _is_converging_linearly(
@@ -321,7 +328,7 @@ def _is_converging_linearly(
     """Toward a degenerate zero of f a new Hessian would do no better, so such trials are free."""
     is_shrinking = abs(point.value) < _LINEAR_RATE * abs(last.point.value)
     is_linear = (trial.achieved > _LINEAR_ACHIEVED) & is_shrinking
-    return is_linear & plan.leads & problem.has_secant_steps
+    return problem.under(Rule.FREE_TRIALS, is_linear & plan.leads & problem.has_secant_steps)
 
 
 def _is_in_the_endgame(problem: Problem, run: Run) -> Array:

@@ -7,6 +7,7 @@ from ahom_jax.method import precision
 from ahom_jax.method.descent.iterate import Iterate
 from ahom_jax.method.descent.model import Model
 from ahom_jax.method.problem import Problem
+from ahom_jax.method.rules import Rule
 
 _SETTLED_POWER = 1.25
 """The power of eps at which the gain ends descent. A run aims lower, so it usually gets there."""
@@ -54,6 +55,9 @@ def _is_worth_going_on(problem: Problem, iterate: Iterate, model: Model) -> Arra
     """In a flat valley the gradient can meet its tolerance while f is still far from the bottom."""
     tol, size = problem.tol[0], abs(iterate.point.value)
     # A small f should have its leading digits too, unless it is on its way to zero.
-    lacks_digits = (model.gain > tol * size) & (model.gain < size / 4) & problem.curvature.complete
+    lacks_digits = (model.gain > tol * size) & (model.gain < size / 4)
+    lacks_digits &= problem.curvature.tuning.is_always_whole  # or the gain is only a lower bound
     is_worthwhile = (model.gain > tol / _WORTHWHILE) | lacks_digits
-    return is_worthwhile & ~(iterate.idle > 0) & problem.options.probe
+    return problem.under(
+        Rule.PAST_TOLERANCE, is_worthwhile & ~(iterate.idle > 0) & problem.options.probe
+    )

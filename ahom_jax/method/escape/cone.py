@@ -11,6 +11,7 @@ from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.method.descent.model import Model
 from ahom_jax.method.problem import Problem
+from ahom_jax.method.rules import Rule
 
 _STARTS, _STEPS = 16, 200
 """The search among feasible directions is NP-hard in general, so it is a heuristic of this size."""
@@ -58,7 +59,7 @@ def lowest_curvature(problem: Problem, point: Point, model: Model, seed: Array) 
         curvature = top - z.dot(image)
         return image, select(curvature < best.curvature, Lowest(z, curvature), best)
 
-    wanted = is_cornered(problem, point, model) & ~spectrum.convex
+    wanted = problem.under(Rule.CONE, is_cornered(problem, point, model) & ~spectrum.convex)
     unbegun = eigenvector, Lowest(eigenvector, jnp.where(wanted, jnp.inf, spectrum.values[0]))
     _, best = repeat(jnp.where(wanted, _STARTS * _STEPS, 0), iterate, unbegun)
     return best._replace(direction=best.direction * model.free)

@@ -1,5 +1,6 @@
-"""The examination of the incumbent: scan its rays in turn until one gives a candidate."""
+"""The examination of the incumbent: scan the rays that are due until one gives a candidate."""
 
+import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,22 +10,24 @@ from ahom_jax.core.control import first, loop
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
-from ahom_jax.method import precision, run_off
-from ahom_jax.method.escape import rays, schedule
+from ahom_jax.method import precision
+from ahom_jax.method.escape import restart
+from ahom_jax.method.escape.aim import aim
 from ahom_jax.method.escape.incumbent import Incumbent
-from ahom_jax.method.escape.scan import Ray, Scan, scan
-from ahom_jax.method.problem import Problem, Start, Stream
+from ahom_jax.method.escape.rays import Context
+from ahom_jax.method.escape.scan import Line, Scan, scan
+from ahom_jax.method.escape.situation import Situation
+from ahom_jax.method.escape.table import Kind, Ray, is_of, is_of_degree
+from ahom_jax.method.problem import Problem, Stream
 from ahom_jax.method.record import Record
-
-_DEEP_FALL = 100
-"""An f that has fallen to this share of itself did not start on a plateau."""
+from ahom_jax.method.rules import Rule
 
 
 class Findings(NamedTuple):
     """What the scans have shown of a point.
 
     Attributes:
-        next_ray: The first that is still to be scanned.
+        next_ray: The number of the first that has not been passed yet.
         changes, lengths: For each ray, the real fall in f as a negative number and how far out it
             was, or else the first clear rise. Both are 0 where nothing was tried.
         error: The error in f.
@@ -37,19 +40,57 @@ class Findings(NamedTuple):
 
     @classmethod
     def none(cls, next_ray: Array, error: Array) -> "Findings":
-        blank = jnp.zeros(schedule.COUNT, error.dtype)
+        blank = jnp.zeros(len(Ray), error.dtype)
         return cls(next_ray, changes=blank, lengths=blank, error=error)
 
-    def fell(self, ray: int) -> Array:
-        return self.changes[ray] < 0
+    def change(self, ray: Ray) -> Array:
+        return self.changes[ray.number]
+
+    def length(self, ray: Ray) -> Array:
+        return self.lengths[ray.number]
+
+    def fell(self, ray: Ray) -> Array:
+        return self.change(ray) < 0
+
+
+class Origin(enum.IntEnum):
+    """Where a candidate came from."""
+
+    NOWHERE = enum.auto()
+    """There is none, so the solve is over."""
+    CALLER = enum.auto()
+    """It is x0, or the point at which the solve paused."""
+    INTERRUPTED = enum.auto()
+    """It is the incumbent, whose descent goes on after a check on a run-off."""
+    ROUNDING = enum.auto()
+    """It is the incumbent, rounded to the user's dtypes."""
+    FALL = enum.auto()
+    """A ray found f measurably lower there."""
+    RIVAL = enum.auto()
+    """A ray ended there, and a descent from it must earn the lead."""
 
 
 class Candidate(NamedTuple):
-    """A point to descend from, if one was `found`. It may be known to be below the incumbent."""
+    """A point to descend from. A rival that ends within `tie` of the incumbent has come level."""
 
     x: Vector
-    found: Array
-    is_lower: Array
+    origin: Array
+    tie: Array
+
+    @classmethod
+    def at(cls, x: Vector, origin: Origin, *, only_if: Any = True) -> "Candidate":
+        return cls(x, first((only_if, origin), otherwise=Origin.NOWHERE), jnp.zeros((), x.dtype))
+
+    def is_from(self, origin: Origin) -> Array:
+        return self.origin == origin.value
+
+    @property
+    def exists(self) -> Array:
+        return self.origin != Origin.NOWHERE.value
+
+    @property
+    def is_from_a_ray(self) -> Array:
+        return self.is_from(Origin.FALL) | self.is_from(Origin.RIVAL)
 
 
 class Examination(NamedTuple):
@@ -58,145 +99,79 @@ class Examination(NamedTuple):
     record: Record
 
 
-def examine(
-    problem: Problem,
-    start: Start,
-    incumbent: Incumbent,
-    *,
-    findings: Findings,
-    record: Record,
-    inward_end: Vector,
-    descent_ended: Array,
-    is_crawling: Array,
-) -> Examination:
-    """Go on from the next ray. Until descent has ended, only the shrunken start is tried.
-
-    A descent that `is_crawling` was broken off for the rays that follow a valley.
-    """
-    point, model = incumbent.point, incumbent.model
-    may_move = record.has_steps_left(problem)
-    is_flat = (~model.spectrum.definite | incumbent.cubic.unsettled) & model.spectrum.finite
-    has_run_off = is_flat & run_off.has_gone_far(problem, start, point.x, record)
-    suspects_a_plateau = _may_have_started_on_a_plateau(start, point)
-    may_have_stopped_high = descent_ended & _fell_little(start, point)
-    may_shrink = may_move & (has_run_off | suspects_a_plateau | may_have_stopped_high)
-    # Once x has run off, the lowest shrunken start is worth a try even if it is above x0.
-    to_beat = jnp.where(suspects_a_plateau, start.value, point.value)
-    to_beat = jnp.where(has_run_off, -precision.lowest_value(problem), to_beat)
-    may_follow = may_move & (has_run_off | is_crawling) & run_off.follows_valleys(problem)
-    has_a_tail = incumbent.far_out(problem, start).any()
-    is_extreme = incumbent.on_a_tail(problem, start).any() | run_off.has_vanished(start, point.x)
-    has_sunk_into_noise = is_extreme & incumbent.is_noisy(problem)
-    has_met_a_wall = model.net_gain > precision.SPREAD * incumbent.error
-    end_of_rays = first(
-        (~descent_ended, schedule.SHRUNK + 1),
-        (is_crawling, schedule.LEAP + 1),
-        # Along such a wall each ray finds a little more, without end.
-        (run_off.may_meet_a_wall(start, point) & has_met_a_wall, schedule.SHRUNK + 1),
-        (_is_nondegenerate(problem, incumbent) & ~has_a_tail, schedule.CUBIC + 1),
-        (~((is_flat | has_a_tail) & (may_move | (record.steps > 0))), schedule.VALLEY + 1),
-        # Without kicks the rays on either side of x are still needed, to say if it ran off.
-        (is_flat & may_move & ~has_sunk_into_noise & _has_rivals(problem), schedule.COUNT),
-        otherwise=schedule.BACK + 1,
-    )
-    seed = problem.seed(record.steps, Stream.KICKS)
+def examine(now: Situation, incumbent: Incumbent, findings: Findings) -> Examination:
+    """Go on from the next ray. This `incumbent` has the eigenpairs that the situation needs."""
+    problem, start, point = now.problem, now.start, incumbent.point
+    is_due = {ray: ray.value.is_due(now) for ray in Ray}
+    is_due = {
+        ray: problem.under(Rule[ray.name], due) for ray, due in is_due.items() if due is not False
+    }
+    numbers = jnp.array([ray.number for ray in is_due], jnp.int32)
+    due_numbers = jnp.where(jnp.stack(list(is_due.values())), numbers, -1)
+    last_due = jnp.max(due_numbers)
+    to_beat = restart.value_to_beat(problem, start, point, has_run_off=now.has_run_off)
+    seed = problem.seed(now.record.steps, Stream.KICKS)
 
     def try_next_ray(last: Examination) -> Examination:
-        index = schedule.tried_for(
-            last.findings.next_ray, is_single=problem.is_single, may_follow=may_follow
-        )
-        error = last.findings.error
-        is_shrunk = index == schedule.SHRUNK
-        known = incumbent._replace(error=error)
-        ray = rays.chosen_ray(rays.Context(problem, start, known, inward_end, index, seed))
-        base = point._replace(value=jnp.where(is_shrunk, to_beat, point.value))
-        budget = jnp.where(may_shrink | ~is_shrunk, last.record.gradients_left(problem), 0)
-        scanned = scan(problem, base, model, ray, error=error, budget=budget)
+        number = jnp.min(jnp.where(due_numbers >= last.findings.next_ray, due_numbers, last_due))
+        error, is_restart = last.findings.error, is_of(number, Kind.RESTART)
+        line = aim(Context(problem, start, incumbent._replace(error=error), seed), number, is_due)
+        base = point._replace(value=jnp.where(is_restart, to_beat, point.value))
+        budget = last.record.gradients_left(problem)
+        scanned = scan(problem, base, incumbent.model, line, error=error, budget=budget)
 
-        fell = scanned.fell & ~is_shrunk & ~schedule.only_measures(index)
-        # Noise that has shown itself may be larger far away, so a fall there must be confirmed.
-        is_doubtful = known.is_noisy(problem) & schedule.starts_a_rival(index)
+        fell = scanned.fell & ~is_of(number, Kind.RESTART, Kind.GAUGE)
         is_promising = jnp.where(
-            is_shrunk,
-            scanned.fell & (_shows_a_plateau(start, scanned) | has_run_off | ~suspects_a_plateau),
-            _is_an_escape(problem, incumbent, index, scanned)
-            | _is_a_rival(problem, index, ray, scanned),
+            is_restart,
+            restart.is_promising(start, point, scanned, has_run_off=now.has_run_off),
+            (fell & _is_followed(problem, incumbent, number, scanned))
+            | _starts_a_rival(problem, number, line, scanned),
         )
         # A variable that f ignores stays where the user put it.
         x = scanned.matters.map(jnp.where, scanned.point.x, point.x)
+        x = problem.under(Rule.IGNORED_VARIABLES, x, otherwise=scanned.point.x)
+        is_candidate = is_promising & now.may_move & x.differs(point.x)
+        origin = first((~is_candidate, Origin.NOWHERE), (fell, Origin.FALL), otherwise=Origin.RIVAL)
+        # A tie that only noise could excuse shows nothing, so it must be sharp beside the kick.
+        tie = jnp.where(line.seeks_rise, problem.eps**precision.BARELY * line.rise, 0)
         return Examination(
-            _with_scan(last.findings._replace(next_ray=index), scanned, point, fell=fell),
-            Candidate(x, is_promising & may_move & x.differs(point.x), fell & ~is_doubtful),
+            _with_scan(last.findings, number, scanned, point, fell=fell),
+            Candidate(x, origin, tie.astype(x.dtype)),
             last.record.plus(Work(values=scanned.samples, gradients=scanned.samples)),
         )
 
-    def is_going(now: Examination) -> Array:
-        return (now.findings.next_ray < end_of_rays) & ~now.candidate.found
+    def is_going(last: Examination) -> Array:
+        return (last.findings.next_ray <= last_due) & ~last.candidate.exists
 
-    none = Candidate(point.x, found=jnp.bool_(False), is_lower=jnp.bool_(False))
-    return loop(is_going, try_next_ray, Examination(findings, none, record))
-
-
-def _is_nondegenerate(problem: Problem, incumbent: Incumbent) -> Array:
-    """Whether the model alone shows a nondegenerate minimum, so the cubic ray will do."""
-    model = incumbent.model
-    is_stationary = (model.net_gain <= incumbent.error) & problem.default_tol
-    if problem.has_absolute_tol:
-        is_stationary |= problem.meets_gradient_tol(incumbent.point)
-    is_curved = model.spectrum.definite & ~incumbent.cubic.weak
-    return is_stationary & is_curved & problem.objective.exact
+    none = Candidate.at(point.x, Origin.NOWHERE)
+    return loop(is_going, try_next_ray, Examination(findings, none, now.record))
 
 
-def _has_escapes(problem: Problem) -> bool:
-    return problem.options.escape and problem.options.probe
-
-
-def _has_rivals(problem: Problem) -> Any:
-    """A point that was only rounded has met them already."""
-    return problem.has_kicks and (problem.is_rounded is False or ~problem.is_rounded)
-
-
-def _is_an_escape(problem: Problem, incumbent: Incumbent, index: Array, scanned: Scan) -> Array:
-    """Whether the scan found a fall that this method follows. The published one follows none."""
+def _is_followed(problem: Problem, incumbent: Incumbent, number: Array, scanned: Scan) -> Array:
+    """Whether this method follows the fall that a scan found. The published one follows none."""
+    if problem.is_published:
+        return jnp.bool_(False)
     value, gain = incumbent.point.value, incumbent.model.net_gain
     is_stagnant = precision.is_stagnant(problem, value, fall=value - scanned.point.value, gain=gain)
-    is_allowed = _has_escapes(problem) or (
-        not problem.is_published and schedule.is_second_order(index)
-    )
-    return scanned.fell & ~is_stagnant & is_allowed & ~schedule.only_measures(index)
+    is_allowed = problem.options.escape or is_of_degree(number, 1, 2)
+    return ~problem.under(Rule.STAGNATION, is_stagnant) & is_allowed
 
 
-def _is_a_rival(problem: Problem, index: Array, ray: Ray, scanned: Scan) -> Array:
+def _starts_a_rival(problem: Problem, number: Array, line: Line, scanned: Scan) -> Array:
     """A kick along which f never rose by the set amount has found only a straight symmetry."""
-    has_landed = (scanned.near > 0) & (scanned.is_bracketed | ~ray.seeks_rise)
-    return schedule.starts_a_rival(index) & has_landed & _has_rivals(problem)
+    has_landed = (scanned.near > 0) & (scanned.is_bracketed | ~line.seeks_rise)
+    return is_of(number, Kind.RIVAL, Kind.KICK) & has_landed & problem.allows_rivals
 
 
-def _fell_little(start: Start, point: Point) -> Array:
-    return (abs(point.value) > abs(start.value) / _DEEP_FALL) | (point.value < 0)
-
-
-def _may_have_started_on_a_plateau(start: Start, point: Point) -> Array:
-    """Whether descent leaves room for that: f has not fallen far, and the slope toward the origin
-    was too gentle to account for its fall."""
-    fall = start.value - point.value
-    is_gentle = start.radial_slope <= jnp.maximum(2 * fall, abs(start.value))
-    return _fell_little(start, point) & is_gentle
-
-
-def _shows_a_plateau(start: Start, scanned: Scan) -> Array:
-    """Whether f is lower at the shrunken start than the tangent at x0 predicts."""
-    return start.value - scanned.point.value > (1 - scanned.near) * start.radial_slope
-
-
-def _with_scan(findings: Findings, scanned: Scan, point: Point, *, fell: Array) -> Findings:
-    """The shrunken start's ray does not pass through the point, so it says nothing of it."""
-    index = findings.next_ray
-    is_this = (jnp.arange(schedule.COUNT, dtype=jnp.int32) == index) & (index != schedule.SHRUNK)
+def _with_scan(
+    findings: Findings, number: Array, scanned: Scan, point: Point, *, fell: Array
+) -> Findings:
+    """A restart's line does not pass through the point, so it says nothing of it."""
+    is_this = (jnp.arange(len(Ray), dtype=jnp.int32) == number) & ~is_of(number, Kind.RESTART)
     change = jnp.where(fell, scanned.point.value - point.value, abs(scanned.change))
     return Findings(
-        next_ray=index + 1,
+        next_ray=number + 1,
         changes=jnp.where(is_this, change, findings.changes),
         lengths=jnp.where(is_this, jnp.where(fell, scanned.near, scanned.far), findings.lengths),
-        error=jnp.where(schedule.measures_the_error(index), scanned.error, findings.error),
+        error=jnp.where(is_of(number, Kind.TAYLOR), scanned.error, findings.error),
     )

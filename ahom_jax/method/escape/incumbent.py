@@ -14,11 +14,10 @@ from ahom_jax.method.digits import HasDigits
 from ahom_jax.method.escape.cone import Lowest
 from ahom_jax.method.escape.probe import Cubic
 from ahom_jax.method.problem import Problem, Start
+from ahom_jax.method.rules import Rule
 
 _AS_FLAT = 10
 """Eigenvalues within this factor of the smallest belong to the flat subspace."""
-_ROUGHLY = 1000
-"""A curvature that was sampled from products can be this many times too large."""
 
 
 class Incumbent(NamedTuple):
@@ -56,15 +55,15 @@ class Incumbent(NamedTuple):
         return jnp.where(is_tail | (self.flat_modes & has_flat_modes), coordinates, 0)
 
     def on_a_tail(self, problem: Problem, start: Start) -> Vector:
-        error = self.error if problem.curvature.complete else _ROUGHLY * self.error
-        level = run_off.tail_level(problem, error)
+        level = run_off.tail_level(problem, problem.curvature.tuning.stiffness_error * self.error)
         return run_off.on_a_tail(start, self.point.x, self.model.stiffness, level)
 
     def far_out(self, problem: Problem, start: Start) -> Vector:
         """The variables on a tail, and those that have grown together until noise hides their
         curvature, as the two shapes of a beta distribution do."""
         level = run_off.tail_level(problem, self.error)
-        together = self._grown_together(start, level, self.is_noisy(problem))
+        is_noisy = problem.under(Rule.GROWN_TOGETHER, self.is_noisy(problem))
+        together = self._grown_together(start, level, is_noisy)
         return self.on_a_tail(problem, start) | together
 
     @jax.jit
@@ -72,7 +71,6 @@ class Incumbent(NamedTuple):
         shared = abs(self.model.along(self._flat_part(level)))
         return shared.map(lambda part, size: is_noisy & (part > size), start.sizes(start.x))
 
-    def outward(self, problem: Problem, start: Start, coordinates: Array) -> Vector:
-        """The move that has these coordinates, and doubles each variable that is on a tail."""
-        move = self.model.along(coordinates)
+    def with_tails(self, problem: Problem, start: Start, move: Vector) -> Vector:
+        """The move, changed so that it doubles each variable that is on a tail."""
         return self.on_a_tail(problem, start).map(jnp.where, self.point.x, move)

@@ -13,7 +13,7 @@ from jax import Array
 from ahom_jax.core import draws
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Work
+from ahom_jax.curvature.interface import Factor, Work
 from ahom_jax.method.descent.model import Model
 from ahom_jax.method.paper.atn import atn
 from ahom_jax.method.problem import Problem
@@ -60,30 +60,31 @@ class Cubic(NamedTuple):
 def probe(problem: Problem, point: Point, model: Model, seed: Array) -> tuple[Cubic, Work]:
     spectrum, region, cubic = model.spectrum, problem.region, problem.objective.cubic(point.x)
     values = jnp.maximum(spectrum.values, spectrum.noise)
-    whitening = jnp.sqrt(values[0] / values)
+    factor, root = model.hessian.factor().with_eigenvalues(values), jnp.sqrt(values[0])
     # T is taken along directions of this size in the user's units, to keep it within range.
     size = model.free.largest()
     axes = model.free.over(size)
 
     def downhill(u: Array) -> Vector:
-        return region.inward(point.x, spectrum.vectors.combine(-whitening * u) * axes)
+        return region.inward(point.x, factor.move(-root * u) * axes)
 
     def contract(u: Array) -> tuple[Array, Array]:
         d = downhill(u)
         if region.bounded:
-            u = spectrum.vectors.project((-d / axes).where(axes)) / whitening
-        return u, whitening * spectrum.vectors.project((cubic(d) * axes).where(axes))
+            u = factor.coordinates((-d / axes).where(axes)) / root
+        return u, root * factor.whiten((cubic(d) * axes).where(axes))
 
     u, term, products = atn(
         contract,
-        _first_guess(problem, point, model, whitening, seed),
+        _first_guess(problem, point, model, factor, seed),
         target=jnp.inf,
         max_products=jnp.where(spectrum.definite, _PRODUCTS_IF_DEFINITE, _PRODUCTS_IF_FLAT),
         signed=region.bounded,
     )
 
     # The terms are divided by one length at a time, since its powers may leave the dtype's range.
-    direction = downhill(u)
+    scaled = factor.move(-root * u)
+    direction = region.inward(point.x, scaled * axes)
     length = direction.largest()
     length = jnp.where(length > 0, length, 1)
     direction, term = direction.over(length), term / length / length / length
@@ -91,7 +92,7 @@ def probe(problem: Problem, point: Point, model: Model, seed: Array) -> tuple[Cu
 
     newton_length = jnp.sqrt(2 * model.gain / curvature)  # at most |gamma| / lambda
     unsettled = newton_length / _UNSETTLED > curvature / term
-    is_rounding_error = values[0] <= 2 * spectrum.noise * jnp.sum((whitening * u) ** 2)
+    is_rounding_error = values[0] <= 2 * spectrum.noise * scaled.dot(scaled)
     weak = unsettled | is_rounding_error
     if problem.has_absolute_tol:
         weak |= curvature <= problem.tol[1] * direction.dot(direction)
@@ -99,13 +100,12 @@ def probe(problem: Problem, point: Point, model: Model, seed: Array) -> tuple[Cu
 
 
 def _first_guess(
-    problem: Problem, point: Point, model: Model, whitening: Array, seed: Array
+    problem: Problem, point: Point, model: Model, factor: Factor, seed: Array
 ) -> Array:
     """A random vector plus the Newton step, which points straight at a degenerate point nearby."""
-    vectors, newton = model.spectrum.vectors, model.slopes * whitening
+    newton = model.newton_factor.whiten(model.grad)
     guess = draws.uniform(seed, newton.shape, newton.dtype) / len(newton) ** 0.5
     guess += jnp.where(newton != 0, 2 * newton / jnp.max(abs(newton)), 0)
     if not problem.region.bounded:
         return guess
-    feasible = problem.region.reflected(point.x, vectors.combine(-whitening * guess))
-    return vectors.project(-feasible) / whitening
+    return factor.coordinates(-problem.region.reflected(point.x, factor.move(-guess)))

@@ -12,6 +12,7 @@ from ahom_jax.method import precision
 from ahom_jax.method.descent.model import Model
 from ahom_jax.method.precision import Tangents
 from ahom_jax.method.problem import Problem
+from ahom_jax.method.rules import Rule
 
 _RATIO, _MOST_SAMPLES = 4.0, 96
 """The samples span 10^57, from below any rounding error to beyond any sensible unit."""
@@ -21,7 +22,7 @@ _BOTTOM_RATIO, _RISE_RATIO = 1.005, 1.2
 """The ratios within which bisection places the bottom of a fall, and a set rise."""
 
 
-class Ray(NamedTuple):
+class Line(NamedTuple):
     """The points `base + t * direction`.
 
     Attributes:
@@ -69,31 +70,31 @@ class Scan(NamedTuple):
 
 
 def scan(
-    problem: Problem, point: Point, model: Model, ray: Ray, *, error: Array, budget: Array
+    problem: Problem, point: Point, model: Model, line: Line, *, error: Array, budget: Array
 ) -> Scan:
     """Go out by factors of four until f rises or a fall has passed its bottom, then bisect."""
     x_rounding = model.x_rounding(problem)
-    least_slope = ray.least_slope + model.error_along(problem, point.value, ray.direction)
+    least_slope = line.least_slope + model.error_along(problem, point.value, line.direction)
 
     def sample(last: Scan) -> Scan:
-        t = _next_length(problem, ray, last, least_slope)
-        trial = problem.at(ray.base + ray.direction * t)
+        t = _next_length(problem, line, last, least_slope)
+        trial = problem.at(line.base + line.direction * t)
         tangents = Tangents.between(last.point, trial)
         value = last.point.value
         shown = precision.error_shown(value, value - trial.value, tangents, x_rounding)
         # Long moves, past a fall or toward a set rise, would pass off real changes as error.
-        error = jnp.where(last.fell | ray.seeks_rise, last.error, jnp.fmax(last.error, shown))
+        error = jnp.where(last.fell | line.seeks_rise, last.error, jnp.fmax(last.error, shown))
 
         change = trial.value - point.value
         fell = -change > 2 * error + least_slope * t
-        slopes_up = _slopes_up(ray, last, t=t, change=change, tangents=tangents)
+        slopes_up = _slopes_up(line, last, t=t, change=change, tangents=tangents)
         is_past_bottom = (trial.value > value + error) | slopes_up | ~fell
         has_risen = change > (
-            ray.rise + precision.SPREAD * error + x_rounding * model.spectrum.sizes[-1]
+            line.rise + precision.SPREAD * error + x_rounding * model.spectrum.sizes[-1]
         )
         is_too_far = jnp.where(last.fell, is_past_bottom, has_risen)
         is_false = precision.is_unsupported(value - trial.value, tangents, expected=error)
-        is_too_far |= is_false & ~ray.is_jump
+        is_too_far |= problem.under(Rule.UNSUPPORTED_FALL, is_false & ~line.is_jump)
         is_near = jnp.isfinite(change) & jnp.isfinite(tangents.far) & ~is_too_far
         return Scan(
             point=select(is_near, trial, last.point),
@@ -108,8 +109,8 @@ def scan(
 
     def is_going(now: Scan) -> Array:
         is_placed = jnp.where(now.fell, _BOTTOM_RATIO, _RISE_RATIO) * now.near >= now.far
-        needs_bisection = (now.fell | ray.seeks_rise) & ~is_placed
-        is_unfinished = jnp.where(now.is_bracketed, needs_bisection, now.near < ray.last)
+        needs_bisection = (now.fell | line.seeks_rise) & ~is_placed
+        is_unfinished = jnp.where(now.is_bracketed, needs_bisection, now.near < line.last)
         has_budget = now.samples < jnp.minimum(_MOST_SAMPLES, budget)
         return is_unfinished & has_budget & (now.point.value > precision.lowest_value(problem))
 
@@ -127,20 +128,20 @@ def scan(
     return loop(is_going, sample, unbegun)
 
 
-def _next_length(problem: Problem, ray: Ray, last: Scan, least_slope: Array) -> Array:
-    is_silent = ray.seeks_rise & (abs(last.change) <= last.error + least_slope * last.near)
+def _next_length(problem: Problem, line: Line, last: Scan, least_slope: Array) -> Array:
+    is_silent = line.seeks_rise & (abs(last.change) <= last.error + least_slope * last.near)
     stride = jnp.where(is_silent, problem.eps ** (-1 / _HIGHEST_DEGREE), _RATIO)
     has_begun = last.near > 0
-    outward = jnp.where(has_begun, jnp.minimum(last.near * stride, ray.last), ray.first)
+    outward = jnp.where(has_begun, jnp.minimum(last.near * stride, line.last), line.first)
     between = jnp.where(has_begun, jnp.sqrt(last.near) * jnp.sqrt(last.far), last.far / _RATIO)
     return jnp.where(last.is_bracketed, between, outward)
 
 
-def _slopes_up(ray: Ray, last: Scan, *, t: Array, change: Array, tangents: Tangents) -> Array:
+def _slopes_up(line: Line, last: Scan, *, t: Array, change: Array, tangents: Tangents) -> Array:
     """Whether f is rising again at t. A dip that is shallower than the rise allowed may be a
     saddle's, with more beyond it, so that does not count until the bottom is bracketed."""
     is_rising = tangents.far * (t - last.near) < 0
-    return is_rising & ((-change > ray.rise) | last.is_bracketed) & (last.near > 0)
+    return is_rising & ((-change > line.rise) | last.is_bracketed) & (last.near > 0)
 
 
 def _matters(point: Point) -> Vector:

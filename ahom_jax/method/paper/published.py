@@ -66,9 +66,9 @@ def descend(problem: Problem, start: Start, first: Descent, contest: Contest) ->
 
 
 def _measured(problem: Problem, start: Start, state: _State) -> _State:
-    (iterate, model, record), hessian = with_new_model(problem, start, state.descent.position)
+    (iterate, model, record), formed = with_new_model(problem, start, state.descent.position)
     is_near = may_be_stationary(problem, iterate, model)
-    model, searching = with_lowest_eigenvalues(problem, hessian, model, record, wanted=is_near)
+    model, searching = with_lowest_eigenvalues(problem, formed, model, record, wanted=is_near)
     norms, measuring = third_order_norms(problem, iterate.point, model, wanted=jnp.bool_(True))
     record = record.plus(searching).plus(measuring)
     descent = state.descent._replace(iterate=iterate, model=model, record=record)

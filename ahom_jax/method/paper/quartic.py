@@ -9,7 +9,8 @@ from ahom_jax.core.control import loop, select, when
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cubic import minimise_cubic
-from ahom_jax.curvature.interface import Spectrum, Work
+from ahom_jax.curvature.interface import Purpose, Work
+from ahom_jax.curvature.spectrum import Spectrum
 from ahom_jax.method import precision
 from ahom_jax.method.descent.model import Model, scaled_third
 from ahom_jax.method.problem import Problem
@@ -67,8 +68,11 @@ def minimise_quartic(
 
         formed, forming = problem.curvature.form(curved, s)
         kept = unit.map(jnp.sign)
-        spectrum, building = problem.curvature.spectrum(formed, kept, inner.grad, inner.weight)
-        return inner._replace(spectrum=spectrum, spent=inner.spent.plus(forming).plus(building))
+        purpose = Purpose(inner.grad, inner.weight, needs_eigenpairs=True)
+        scaled, building = problem.curvature.scaled(formed, kept, purpose)
+        return inner._replace(
+            spectrum=scaled.spectrum, spent=inner.spent.plus(forming).plus(building)
+        )
 
     def improve(inner: _Inner) -> _Inner:
         move, predicted = _arc_step(inner.spectrum, inner.grad, inner.weight)

@@ -5,24 +5,20 @@ decides it, its length goes as sigma^(-1/p). So the rule for sigma is also one f
 which the quasi-Newton steps after a SARp step can share.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cubic import minimise_cubic
-from ahom_jax.curvature.interface import Work
+from ahom_jax.curvature.interface import Factor, Work
 from ahom_jax.method.descent.model import Model
+from ahom_jax.method.descent.subproblem import within_radius
 from ahom_jax.method.paper.quartic import minimise_quartic
 from ahom_jax.method.problem import Problem
 
-_SHIFTS = np.r_[0, 2.0 ** np.linspace(-54, 26, 63)]
-"""The values of sigma |s| that are tried at once, in place of a loop on the secular equation."""
-_CLEAR_OF_POLE = 1.01
-"""The least shift, over the negative eigenvalue that it must cancel."""
 _DEEPEST_CUT, _MILDEST_CUT = 0.1, 0.5
 """The usual safeguards on what a parabola leaves of a rejected step."""
 _RANGE_POWER = 0.9
@@ -36,6 +32,7 @@ class Step(NamedTuple):
         move, length: The step, and its length in the metric.
         curved: The terms of the Taylor model beyond the linear one.
         sigma, shift: The weight, and what the regulariser adds to each eigenvalue.
+        factor: Of the Hessian with that shift.
     """
 
     move: Vector
@@ -43,68 +40,47 @@ class Step(NamedTuple):
     curved: Array
     sigma: Array
     shift: Array
-
-
-def is_fitted(problem: Problem) -> bool:
-    """Whether each sigma is fitted to the radius, which quasi-Newton steps have since changed."""
-    return problem.options.fit_sigma and problem.has_secant_steps and problem.options.order == 2
+    factor: Factor
 
 
 def step(
-    problem: Problem, point: Point, model: Model, *, sigma: Array, radius: Array
+    problem: Problem, point: Point, model: Model, *, sigma: Array, radius: Array, wanted: Any = True
 ) -> tuple[Step, Work]:
     """Step 1, for `sigma` or, if that is 0, for a weight that keeps the step within `radius`."""
-    values, p = model.spectrum.real_values, problem.options.order
-    solve = _fitted_step if is_fitted(problem) else _exact_step
-    s, length, sigma = solve(problem, model, values, sigma=sigma, radius=radius)
-    move, curved, work = model.along(s), jnp.sum(values * s * s) / 2, Work()
-    if p == 3:
-        scaled, fall, work = minimise_quartic(problem, point, model, sigma)
-        move, length = scaled * model.free, scaled.norm()
-        curved = -fall - point.grad.dot(move)
+    if problem.fits_sigma_to_radius:
+        least_sigma = jnp.maximum(sigma, problem.options.sigma_min)
+        radius = jnp.where(sigma > 0, jnp.inf, radius)
+        s, curved, shift, factor = within_radius(
+            model, radius=radius, least_sigma=least_sigma, wanted=wanted
+        )
+        length = s.norm()
+        sigma = jnp.maximum(least_sigma, jnp.where(length > 0, shift / length, 0))
+        found, work = Step(s * model.free, length, curved, sigma, shift, factor), Work()
+    else:
+        found, work = _exact_step(problem, point, model, sigma=sigma, radius=radius)
     if problem.region.bounded:
-        move = _within_bounds(problem, point, model, move)
-        length = model.length(move)
-    return Step(move, length, curved, sigma, shift=sigma * length ** (p - 1)), work
+        move = _within_bounds(problem, point, model, found.move)
+        found = found._replace(move=move, length=model.length(move))
+    return found, work
 
 
 def _exact_step(
-    problem: Problem, model: Model, values: Array, *, sigma: Array, radius: Array
-) -> tuple[Array, Array, Array]:
-    """The cubic model's global minimiser, its length and its weight."""
+    problem: Problem, point: Point, model: Model, *, sigma: Array, radius: Array
+) -> tuple[Step, Work]:
+    """The global minimiser of the cubic model, from its eigenpairs, or one of the quartic."""
+    values, p = model.spectrum.real_values, problem.options.order
     # With this shift, no step can be longer than the radius.
     shift = jnp.linalg.norm(model.slopes) / radius + jnp.maximum(0, -values[0])
-    derived = shift / radius ** (problem.options.order - 1)
-    sigma = _in_range(problem, jnp.where(sigma > 0, sigma, derived))
-    s = minimise_cubic(values, model.slopes, sigma)
-    return s, jnp.linalg.norm(s), sigma
-
-
-def _fitted_step(
-    problem: Problem, model: Model, values: Array, *, sigma: Array, radius: Array
-) -> tuple[Array, Array, Array]:
-    """The same for the least weight, from `sigma` up, whose step stays within the radius.
-
-    That step is -g / (values + shift), with shift = sigma |s|.
-    """
-    g, noise = model.slopes, model.spectrum.noise
-    least_sigma = jnp.maximum(sigma, problem.options.sigma_min)
-    radius = jnp.where(sigma > 0, jnp.inf, radius)
-    least_shift = _CLEAR_OF_POLE * jnp.maximum(-values[0], 0)
-    shifts = least_shift + _SHIFTS.astype(g.dtype)
-    # The shifts take the last axis, since a CPU sums very slowly along a short one.
-    steps = g[:, None] / jnp.maximum(values[:, None] + shifts[None, :], noise)
-    lengths = jnp.linalg.norm(steps, axis=0)
-    fits = (lengths <= radius) & (shifts >= least_sigma * lengths)
-    shift = jnp.min(jnp.where(fits, shifts, shifts[-1]))
-
-    # In the hard case even the least shift leaves it short, so the lowest eigenvector adds length.
-    is_hard = (least_shift > 0) & (shift == least_shift)
-    added = jnp.where(is_hard, jnp.minimum(radius, least_shift / least_sigma) / 2, 0)
-    along_lowest = jnp.where(np.arange(len(g)) == 0, jnp.copysign(added, g), 0)
-    s = -g / jnp.maximum(values + shift, noise) - along_lowest
-    length = jnp.linalg.norm(s)
-    return s, length, jnp.maximum(least_sigma, jnp.where(length > 0, shift / length, 0))
+    sigma = _in_range(problem, jnp.where(sigma > 0, sigma, shift / radius ** (p - 1)))
+    if p == 2:
+        s, work = minimise_cubic(values, model.slopes, sigma), Work()
+        move, length, curved = model.along(s), jnp.linalg.norm(s), jnp.sum(values * s * s) / 2
+    else:
+        scaled, fall, work = minimise_quartic(problem, point, model, sigma)
+        move, length = scaled * model.free, scaled.norm()
+        curved = -fall - point.grad.dot(move)
+    shift = sigma * length ** (p - 1)
+    return Step(move, length, curved, sigma, shift, model.hessian.factor(shift)), work
 
 
 def _within_bounds(problem: Problem, point: Point, model: Model, move: Vector) -> Vector:

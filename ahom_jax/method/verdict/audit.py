@@ -5,7 +5,7 @@ from jax import Array
 
 from ahom_jax.core.control import select
 from ahom_jax.curvature.interface import Work
-from ahom_jax.method.escape import schedule
+from ahom_jax.method.escape.table import Ray
 from ahom_jax.method.paper.accs import accs
 from ahom_jax.method.paper.published import passes_the_test, third_order_norms
 from ahom_jax.method.problem import Problem
@@ -24,7 +24,7 @@ def audit(
     norms, work = third_order_norms(problem, point, model, wanted=judged)
     size, chi3 = accs(model.spectrum.values, norms, kappa, problem.options.beta)
     passed = judged & passes_the_test(problem, point, model, chi3)
-    is_saddle = evidence.cubic_fell & (evidence.findings.lengths[schedule.CUBIC] > cubic.barrier)
+    is_saddle = evidence.cubic_fell & (evidence.findings.length(Ray.CUBIC) > cubic.barrier)
     papers = ours._replace(
         order=jnp.where(jnp.isnan(chi3), 2, 3).astype(jnp.int32),
         third_order=chi3,

@@ -7,9 +7,9 @@ from jax import Array
 from ahom_jax.core.control import select
 from ahom_jax.core.vector import Vector
 from ahom_jax.method import precision, run_off
-from ahom_jax.method.escape import schedule
 from ahom_jax.method.escape.examine import Findings
 from ahom_jax.method.escape.incumbent import Incumbent
+from ahom_jax.method.escape.table import Ray
 from ahom_jax.method.precision import DWARFS
 from ahom_jax.method.problem import Problem, Start
 from ahom_jax.method.verdict.orders import Evidence
@@ -61,11 +61,11 @@ def way_to_infinity(
     problem: Problem, start: Start, incumbent: Incumbent, findings: Findings
 ) -> Vector:
     """The way to an infimum at infinity, or zero: f is level that way, and rises the other."""
-    flat_part, changes = incumbent.flat_part(problem), findings.changes
+    flat_part = incumbent.flat_part(problem)
     # A stiff mode in which x happens to be small is among these, and adds this much either way.
     spectrum = incumbent.model.spectrum
     curved = jnp.sum(jnp.where(spectrum.flat, 0, spectrum.values) * flat_part**2) / 2
-    outward, inward = (changes[ray] - curved for ray in (schedule.OUTWARD, schedule.BACK))
+    outward, inward = (findings.change(ray) - curved for ray in (Ray.OUTWARD, Ray.BACK))
     error = DWARFS * incumbent.resolution(problem) + precision.near_underflow(curved.dtype)
     if problem.is_widened:  # descent leaves a slope that the data's rounding explains
         error += precision.least_slope(problem, incumbent.point.value) * jnp.linalg.norm(flat_part)
@@ -81,5 +81,6 @@ def way_to_infinity(
     sign = is_dwarfed(outward, inward) - is_dwarfed(inward, outward)
     # Strong concavity is a pole's, unless it is noise on a tail, which the metric magnifies.
     sign *= (~spectrum.is_strongly_concave | has_a_tail).astype(sign.dtype)
-    way = incumbent.outward(problem, start, flat_part).where(incumbent.point.x - start.x) * sign
+    way = incumbent.with_tails(problem, start, incumbent.model.along(flat_part))
+    way = way.where(incumbent.point.x - start.x) * sign
     return way.over(way.largest())

@@ -16,6 +16,7 @@ from ahom_jax.curvature.interface import Work
 from ahom_jax.method import precision, run_off
 from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.problem import Problem, Start
+from ahom_jax.method.rules import Rule
 
 _SAMPLES = 8
 """Out there f takes only a few values, so a few samples can look convex by chance."""
@@ -23,6 +24,8 @@ _NEXT_NUDGE = -0.8
 """Each is to the other side, and shorter."""
 _FAR_ABOVE = 1000
 """Noise counts if it is this many times what ordinary cancellation or the curvature could show."""
+_CONFIRMS = 10
+"""Roughness within this factor of that shows that an error which descent has met is no kink's."""
 
 
 class Sunk(NamedTuple):
@@ -38,19 +41,21 @@ def sunk_in_noise(
     """This takes a whole spectrum. And in float32 any weak parameter would look so; there the
     message names the directions that are hidden."""
     point, share = incumbent.point, problem.eps**0.5
-    if problem.is_single or not problem.curvature.complete:
+    if problem.is_single or not problem.curvature.tuning.is_always_whole:
         return Sunk(point.x.zeros(), is_lost=jnp.bool_(False)), Work()
     has_doubled = run_off.growth(start, point.x).map(lambda times: times > 2)
-    is_suspect = wanted & has_doubled.any()
+    is_suspect = problem.under(Rule.MEASURED_NOISE, wanted & has_doubled.any())
     samples = first((is_suspect, _SAMPLES), otherwise=0)
     noise = precision.SPREAD * _roughness(problem, point, share=share, samples=samples)
     height = abs(start.value) + abs(point.value)
     curved = (share * incumbent.model.length(point.x)) ** 2
     least = _FAR_ABOVE * (problem.eps**precision.BARELY * height + curved)
+    # A nudge may change only the smallest terms that cancel, where descent has seen them all.
+    error = jnp.maximum(noise, incumbent.error)
+    noise = jnp.where(noise > least / _CONFIRMS, error, noise)
     is_noisy = noise > least
-    far_out = incumbent._replace(error=noise).far_out(problem, start)
-    # Where all has cancelled no nudge shows anything, but descent has seen the error.
-    error = jnp.where(is_noisy, jnp.maximum(noise, incumbent.error), incumbent.error)
+    model = incumbent.model.with_eigenpairs(is_noisy)
+    far_out = incumbent._replace(model=model, error=noise).far_out(problem, start)
     is_lost = is_suspect & (error > height + least)
     is_sunk = far_out.map(lambda far, doubled: (far & is_noisy) | (doubled & is_lost), has_doubled)
     return Sunk(point.x.where(is_sunk).map(jnp.sign), is_lost), Work(values=samples)

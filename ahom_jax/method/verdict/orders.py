@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Spectrum, Work
+from ahom_jax.curvature.interface import Work
+from ahom_jax.curvature.spectrum import Spectrum
 from ahom_jax.method import precision
-from ahom_jax.method.escape import schedule
 from ahom_jax.method.escape.examine import Findings
 from ahom_jax.method.escape.incumbent import Incumbent
+from ahom_jax.method.escape.table import Ray
 from ahom_jax.method.paper.accs import nested_norms, polarized
 from ahom_jax.method.problem import Problem
+from ahom_jax.method.rules import Rule
 
 _SAMPLES = 16
 """For an estimate of chi3, which is then good to about a third."""
@@ -50,7 +52,7 @@ class Evidence(NamedTuple):
     @property
     def cubic_fell(self) -> Array:
         """Whether f was seen to fall along the cubic term, where the curvature is weak."""
-        return self.findings.fell(schedule.CUBIC) & self.incumbent.cubic.weak
+        return self.findings.fell(Ray.CUBIC) & self.incumbent.cubic.weak
 
 
 class ThirdOrder(NamedTuple):
@@ -68,14 +70,18 @@ def passes_first(problem: Problem, evidence: Evidence, *, chi1: Array, chi3: Arr
     incumbent = evidence.incumbent
     rounding = precision.rounding(problem, incumbent.point.value)
     has_slope = incumbent.model.gain > precision.SPREAD * rounding
-    is_level = _is_level(problem, evidence) & ~(_is_strongly_concave(evidence) & has_slope)
-    is_unmeasurable = is_level | _is_nearing_a_saddle(problem, evidence, chi3)
+    is_level = _is_level(problem, evidence) & ~(_is_strongly_concave(problem, evidence) & has_slope)
+    is_unmeasurable = is_level | problem.under(
+        Rule.NEARING_A_SADDLE, _is_nearing_a_saddle(problem, evidence, chi3)
+    )
     is_unmeasurable &= incumbent.model.spectrum.finite
     return _passes(problem, chi1, problem.tol[0], is_unmeasurable)
 
 
 def passes_second(problem: Problem, evidence: Evidence, *, chi2: Array) -> Array:
-    is_unmeasurable = ~_is_strongly_concave(evidence) & ~evidence.findings.fell(schedule.CURVATURE)
+    is_unmeasurable = ~_is_strongly_concave(problem, evidence) & ~evidence.findings.fell(
+        Ray.CURVATURE
+    )
     return _passes(problem, chi2, problem.tol[1], is_unmeasurable)
 
 
@@ -121,7 +127,10 @@ def measure_third(
     )
     # In a corner the norm would count directions that are not feasible.
     on_subspace = jnp.where(evidence.is_cornered, 0, norms[-1])
-    leads_down = cubic_fell | (_has_a_shallow_dip(evidence) & ~evidence.has_run_off)
+    has_a_dip = problem.under(
+        Rule.SHALLOW_DIP, _has_a_shallow_dip(evidence) & ~evidence.has_run_off
+    )
+    leads_down = cubic_fell | has_a_dip
     chi3 = jnp.where(leads_down, jnp.maximum(on_subspace, cubic.strength), on_subspace)
     measured = ThirdOrder(jnp.where(is_nan, jnp.nan, chi3), size, exact, leads_down)
     return measured, Work(products=products)
@@ -129,21 +138,20 @@ def measure_third(
 
 def _is_level(problem: Problem, evidence: Evidence) -> Array:
     """Whether nothing measurable is left to gain from the gradient."""
-    incumbent, changes = evidence.incumbent, evidence.findings.changes
-    model = incumbent.model
+    incumbent, model = evidence.incumbent, evidence.incumbent.model
     # A variable with no slope at all is not off by its rounding, so however stiff, it excuses none.
     size = model.length(incumbent.point.x.where(incumbent.point.grad).where(model.free))
     is_noise = model.gain <= precision.SPREAD * (incumbent.error + (problem.eps * size) ** 2)
     promises_nothing = (model.net_gain <= incumbent.error) | is_noise
     # Stagnation is not followed, and within the rounding of x it refutes nothing either.
-    fall = -jnp.fmin(changes[schedule.NEWTON], changes[schedule.VALLEY])
+    fall = -evidence.findings.change(Ray.NEWTON)
     value = incumbent.point.value
     is_stagnant = precision.is_stagnant(problem, value, fall=fall, gain=model.net_gain)
     has_fallen = (fall > 0) & ~(is_stagnant & (fall < model.x_rounding(problem)))
     return promises_nothing & ~has_fallen
 
 
-def _is_strongly_concave(evidence: Evidence) -> Array:
+def _is_strongly_concave(problem: Problem, evidence: Evidence) -> Array:
     """Such curvature is real even if no fall shows: under a large constant, or beside a pole.
 
     Only a sum of squares that has fallen to its error has an excuse. The residuals then bend it,
@@ -154,12 +162,12 @@ def _is_strongly_concave(evidence: Evidence) -> Array:
     is_excused = abs(point.value) <= precision.SPREAD * error
     is_excused &= bend <= precision.DWARFS * jnp.sqrt(error) * model.size
     is_strong = model.spectrum.is_strongly_concave & ~evidence.has_run_off
-    return is_strong & ~evidence.is_cornered & ~is_excused
+    return problem.under(Rule.STRONG_CONCAVITY, is_strong & ~evidence.is_cornered & ~is_excused)
 
 
 def _is_nearing_a_saddle(problem: Problem, evidence: Evidence, chi3: Array) -> Array:
     """On the way into a saddle the slope is the cubic term's own, so it is order 3 that fails."""
-    model, fall_beyond = evidence.incumbent.model, -evidence.findings.changes[schedule.CUBIC]
+    model, fall_beyond = evidence.incumbent.model, -evidence.findings.change(Ray.CUBIC)
     is_dwarfed = evidence.cubic_fell & (precision.DWARFS * model.gain < fall_beyond)
     fails_third = (chi3 > problem.tol[2]) & problem.options.escape
     return is_dwarfed & model.spectrum.whole & model.spectrum.convex & fails_third
@@ -168,8 +176,8 @@ def _is_nearing_a_saddle(problem: Problem, evidence: Evidence, chi3: Array) -> A
 def _has_a_shallow_dip(evidence: Evidence) -> Array:
     """Whether the Taylor terms along the cubic ray promise a dip, but one within the error."""
     _, model, cubic, _, error = evidence.incumbent
-    rise = evidence.findings.changes[schedule.CUBIC]
-    length = evidence.findings.lengths[schedule.CUBIC]
+    rise = evidence.findings.change(Ray.CUBIC)
+    length = evidence.findings.length(Ray.CUBIC)
     # A quartic term that explains this rise cancels the cubic one at this distance.
     width = cubic.term * length**2 / rise * length**2 / 6
     curvature = cubic.curvature * jnp.maximum(1, -model.spectrum.values[0] / model.spectrum.noise)

@@ -48,7 +48,7 @@ def judge(
     evidence = Evidence(
         incumbent,
         findings,
-        user_spectrum=problem.curvature.in_user_units(spectrum, model.free),
+        user_spectrum=model.hessian.in_user_units(model.free, wanted=judged),
         is_cornered=is_cornered(problem, point, model),
         run_off=select(by_the_rays.largest() > 0, by_the_rays, sunk.way),
     )

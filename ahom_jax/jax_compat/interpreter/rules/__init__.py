@@ -2,7 +2,7 @@
 
 A rule takes an equation and its parameters, and returns a function of the inputs, or None to leave
 that case to XLA. The function never writes to an input, and its output has exactly the equation's
-shape and dtype. tests/test_interpreter_rules.py compares each with XLA.
+shape and dtype. test_interpreter_rules.py compares each with XLA.
 """
 
 from ahom_jax.jax_compat.interpreter.rules import (  # noqa: F401  (each registers its rules)

@@ -104,6 +104,8 @@ def _eigh(
 @rule("cholesky", weight=4)
 def _cholesky(eqn: Any) -> Run | None:
     def solve(matrix: Any) -> Any:
+        if len(matrix) ** 3 <= _THREADED:
+            return [np.linalg.cholesky(matrix)]
         from scipy.linalg import cholesky
 
         return [cholesky(matrix, lower=True, check_finite=False)]
@@ -121,12 +123,27 @@ def _triangular_solve(
     conjugate_a: bool,
     unit_diagonal: bool,
 ) -> Run | None:
-    from scipy.linalg import get_blas_funcs
-
-    trsm = get_blas_funcs("trsm", dtype=made(eqn).dtype)
-
     def solve(a: Any, b: Any) -> Any:
-        side = not left_side
+        if len(a) ** 3 <= _THREADED and not unit_diagonal and _is_regular_or_void(a):
+            is_transposed = transpose_a == left_side
+            system = a.T if is_transposed else a, b if left_side else b.T
+            found = _substitute(*system, lower=lower != is_transposed)
+            return [found if left_side else found.T]
+        from scipy.linalg import get_blas_funcs
+
+        trsm, side = get_blas_funcs("trsm", dtype=a.dtype), not left_side
         return [trsm(1, a, b, side=side, lower=lower, trans_a=transpose_a, diag=unit_diagonal)]
 
     return _for_each_matrix(eqn, solve) if _is_one_call(eqn) else None
+
+
+def _is_regular_or_void(triangle: Any) -> bool:
+    """On any other, elimination would spread a NaN or infinity farther than substitution does."""
+    diagonal = triangle.diagonal()
+    return bool((np.isfinite(triangle).all() and diagonal.all()) or np.isnan(diagonal).all())
+
+
+def _substitute(triangle: Any, b: Any, *, lower: bool) -> Any:
+    """Elimination finds nothing to do in an upper triangle, so this is back substitution."""
+    order = slice(None, None, -1 if lower else 1)
+    return np.linalg.solve(np.triu(triangle[order, order]), b[order])[order]

@@ -16,7 +16,7 @@ import ahom_jax.constraint
 import ahom_jax.solve
 import ahom_jax.uncertainty
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 

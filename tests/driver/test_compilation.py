@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import chex
 import jax
@@ -99,8 +100,8 @@ def test_a_gpus_solver_takes_the_same_steps(size):
 @pytest.mark.slow
 def test_with_the_compiler_settings_that_users_get():
     tests = [
-        "test_units.py::test_a_stall_is_not_convergence",
-        "test_saddles.py::test_hidden_saddle_is_escaped_in_float32[dense]",
+        "method/test_units.py::test_a_stall_is_not_convergence",
+        "method/escape/test_saddles.py::test_hidden_saddle_is_escaped_in_float32[dense]",
     ]
     done = subprocess.run(
         [
@@ -115,7 +116,7 @@ def test_with_the_compiler_settings_that_users_get():
             "no:cacheprovider",
             *tests,
         ],
-        cwd=os.path.dirname(__file__),
+        cwd=Path(__file__).parents[1],
         env=os.environ | {"AHOM_USERS_SETTINGS": "1", "XLA_FLAGS": USERS_FLAGS},
         capture_output=True,
         text=True,

@@ -11,6 +11,8 @@ from jax.interpreters import batching, mlir
 from ahom_jax import Constraint, Options, covariance, minimize
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.dense import Dense
+from ahom_jax.curvature.interface import Purpose
+from ahom_jax.curvature.kernels import ON_A_TPU
 from ahom_jax.driver.running import cache, program
 from ahom_jax.problems import hidden_saddle
 
@@ -63,11 +65,11 @@ def design(size, seed):
     return np.c_[columns, columns[:, :2]].astype("float32")
 
 
-@pytest.mark.parametrize("size", [120, 300])
+@pytest.mark.parametrize("size", [120, 256, 300])
 def test_null_eigenvalues_stay_within_the_noise(size):
-    dense, ones = Dense(size, EPS, uses_jacobi=True), Vector((jnp.ones(size),))
-    decompose = jax.jit(lambda hessian: dense.spectrum(hessian, ones, ones, 0.0)[0])
-    for seed in 0, 3:
+    dense, ones = Dense(size, EPS, kernels=ON_A_TPU), Vector((jnp.ones(size),))
+    decompose = jax.jit(lambda hessian: dense.scaled(hessian, ones, Purpose(ones, 0.0))[0].spectrum)
+    for seed in range(4):
         columns = design(size, seed).astype(float)
         spectrum = decompose(columns.T @ columns / len(columns))
         assert np.all(abs(spectrum.values[:2]) < spectrum.noise / 4) and spectrum.flat.sum() == 2
@@ -77,10 +79,12 @@ def squares(w, columns, y):
     return jnp.sum((columns @ w - y) ** 2) / 2
 
 
-@pytest.mark.parametrize(("size", "curvature"), [(120, "auto"), (300, "dense"), (300, "auto")])
+@pytest.mark.parametrize(
+    ("size", "curvature"), [(120, "auto"), (256, "auto"), (300, "dense"), (300, "auto")]
+)
 def test_a_rank_deficient_fit_keeps_its_verdict(size, curvature):
     is_dense, options = size <= 256 or curvature == "dense", Options(curvature=curvature)
-    for seed in (0, 1, 3) if size < 256 else (3,):  # QDWH loses a null vector of the last
+    for seed in range(4) if size <= 256 else (3,):  # QDWH loses a null vector of the last
         columns = design(size, seed)
         y = np.random.default_rng([seed, 1]).normal(size=len(columns)).astype("float32")
         result = minimize(squares, np.zeros(size), (columns, y), options=options)

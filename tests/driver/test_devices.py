@@ -64,8 +64,8 @@ def workers(job, devices, *argument_lists):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
     env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     env |= {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}
-    benchmarks = str(Path(__file__).parents[1] / "benchmarks")
-    env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), benchmarks]))
+    folders = [str(Path(__file__).parents[2] / name) for name in ("benchmarks", "tests")]
+    env["PYTHONPATH"] = os.pathsep.join(filter(None, [env.get("PYTHONPATH"), *folders]))
     command = [sys.executable, str(Path(__file__).with_name("devices_worker.py")), job]
     processes = [
         subprocess.Popen([*command, *arguments], env=env, stderr=subprocess.PIPE, text=True)

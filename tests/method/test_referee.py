@@ -15,7 +15,9 @@ pytestmark = pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("name", families.FAMILIES)
 def test_no_success_is_refuted(name):
     for seed in range(8):
-        result, fault = families.attempt(name, seed)
+        draw = families.drawn(name, seed)
+        result = draw.solve()
+        fault = draw.fault(result)
         assert fault is None and (result.success or "infinity" in result.message), seed
 
 

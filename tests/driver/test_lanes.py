@@ -25,9 +25,10 @@ def fit(target):
     return minimize(squares, jnp.zeros(3), (MATRIX, target)).x
 
 
+@pytest.mark.parametrize("size", [2, 3], ids=["in turn", "in groups"])
 @pytest.mark.parametrize("shape", [(3,), (997,), (2, 250)], ids=str)
-def test_every_lane_gets_its_own_inputs_and_outputs(shape):
-    function = prepare(squares, np.zeros(3), (MATRIX, np.zeros(6))).solver.function
+def test_every_lane_gets_its_own_inputs_and_outputs(shape, size):
+    function = prepare(squares, np.zeros(size), (MATRIX[:, :size], np.zeros(6))).solver.function
     program = sealed.Program(
         run=lambda _, p: {"sum": p[0] + p[1], "shared": 2 * p[0]},
         x64=lambda _: True,

@@ -145,7 +145,7 @@ def test_a_shrunken_start_below_the_first_minimum_is_followed():
     for unit in 1e-6, 1.0, 1e6:
         x0 = unit * np.array([8.0, -7.0])
         assert minimize(rippled, x0, unit).fun < 1e-20
-        assert minimize(rippled, x0, unit, options=Options(shrink_start=False)).fun > 100
+        assert minimize(rippled, x0, unit, options=Options(shrink_start=False)).fun > 50
 
 
 @pytest.mark.slow

@@ -203,6 +203,7 @@ def prepare(
         progress=progress,
         is_update=is_update,
         widens_any_size=widens_any_size,
+        is_ablated=rules.switched_off() is not None,
     )
     limits = Limits(
         tol=settings.tolerances(tol, options, layout.dtype),

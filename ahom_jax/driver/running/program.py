@@ -50,6 +50,7 @@ class Spec:
         progress: Whether to show a bar.
         is_update: Whether each call is an update of an adapter.
         widens_any_size: Whether "auto" arithmetic is float64 however costly the function is.
+        is_ablated: Whether its rules have switches.
     """
 
     options: Options
@@ -61,6 +62,7 @@ class Spec:
     progress: bool = False
     is_update: bool = False
     widens_any_size: bool = False
+    is_ablated: bool = False
 
 
 class Memory(NamedTuple):

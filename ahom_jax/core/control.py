@@ -118,7 +118,12 @@ def first(*cases: tuple[Any, Any], otherwise: Any) -> Array:
 
 def is_among(number: Array, numbers: Iterable[int]) -> Array:
     """For numbers from 0 to 30. It tests one bit, where `jnp.isin` would compare with each."""
-    return (jnp.int32(sum(1 << n for n in numbers)) >> number) & 1 == 1
+    return _has_bit(jnp.int32(sum(1 << n for n in numbers)), number)
+
+
+@jax.jit
+def _has_bit(bits: Array, number: Array) -> Array:
+    return (bits >> number) & 1 == 1
 
 
 def quotient(count: Array, divisor: int) -> Array:

@@ -81,7 +81,9 @@ def _by_elimination(matrix: Array, *, width: int, of_a_block: Callable[[Array], 
         first, after = k * width, (k + 1) * width
         column = block(now, first, axis=1)
         pivot = of_a_block(block(column, first))
-        now = jnp.where((columns >= first) & (columns < after), (rows == columns).astype(now.dtype), now)
+        now = jnp.where(
+            (columns >= first) & (columns < after), (rows == columns).astype(now.dtype), now
+        )
         row = product(pivot, block(now, first))
         now -= product(jnp.where(rows >= after, product(column, pivot.T), 0), row)
         return jax.lax.dynamic_update_slice_in_dim(now, row, first, 0, allow_negative_indices=False)

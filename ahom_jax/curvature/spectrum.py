@@ -1,5 +1,6 @@
 """Eigenpairs of the scaled Hessian, and the Hessian that they describe on their own span."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -41,10 +42,7 @@ class Spectrum(NamedTuple):
         cls, values: Array, vectors: Vector, *, finite: Array, eps: float, whole: Any
     ) -> "Spectrum":
         """`eps` is the relative error of a product."""
-        scale = jnp.maximum(-values[0], values[-1])
-        noise = SUM_ULPS * eps * jnp.where(scale > 0, scale, 1)
-        noise = jnp.maximum(noise, jnp.finfo(scale.dtype).tiny)
-        return cls(values, vectors, finite, noise, jnp.asarray(whole))
+        return cls(values, vectors, finite, _noise(values, eps), jnp.asarray(whole))
 
     @classmethod
     def blank(cls, rank: int, x: Vector) -> "Spectrum":
@@ -94,3 +92,10 @@ class Spectrum(NamedTuple):
         """The real values plus `shift`, kept above the noise, and whether they were so anyway."""
         values = self.real_values if shift is None else self.real_values + shift
         return jnp.maximum(values, self.noise), values[0] > self.noise
+
+
+@partial(jax.jit, static_argnames="eps")
+def _noise(values: Array, eps: float) -> Array:
+    scale = jnp.maximum(-values[0], values[-1])
+    noise = SUM_ULPS * eps * jnp.where(scale > 0, scale, 1)
+    return jnp.maximum(noise, jnp.finfo(scale.dtype).tiny)

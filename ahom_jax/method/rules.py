@@ -30,6 +30,7 @@ class Rule(enum.IntEnum):
     OUTWARD = enum.auto()
     BACK = enum.auto()
     INWARD = enum.auto()
+    FARTHER = enum.auto()
     KICK = enum.auto()
     OPPOSITE_KICK = enum.auto()
     # The metric

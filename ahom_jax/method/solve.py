@@ -17,7 +17,7 @@ from ahom_jax.method.escape.cone import Lowest, lowest_curvature
 from ahom_jax.method.escape.examine import Candidate, Findings, Origin, examine
 from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.escape.probe import Cubic, probe
-from ahom_jax.method.escape.situation import Situation
+from ahom_jax.method.escape.situation import Situation, needs_eigenpairs
 from ahom_jax.method.escape.table import Kind, Ray, is_of, is_of_degree
 from ahom_jax.method.paper import published
 from ahom_jax.method.problem import Problem, Start, Stream
@@ -86,7 +86,7 @@ def solve(problem: Problem, state: State) -> tuple[State, Verdict]:
             now, search.start, best.iterate, best.record
         )
         search = _probe(now, search, wanted=has_ended & descent.leads & ~is_interrupted)
-        search = _examine(now, search, has_ended=has_ended, is_interrupted=is_interrupted)
+        search = _examine(now, search, descent, has_ended=has_ended, is_interrupted=is_interrupted)
         return _round_if_it_is_over(problem, search, again=must_round_again)
 
     def is_going(search: _Search) -> Array:
@@ -221,14 +221,15 @@ def _probe(problem: Problem, search: _Search, *, wanted: Array) -> _Search:
 
 
 def _examine(
-    problem: Problem, search: _Search, *, has_ended: Array, is_interrupted: Array
+    problem: Problem, search: _Search, last: Descent, *, has_ended: Array, is_interrupted: Array
 ) -> _Search:
-    situation = Situation(
-        problem, search.start, search.incumbent, search.best.record, has_ended, is_interrupted
+    is_wanted = is_interrupted | (
+        has_ended & needs_eigenpairs(problem, search.start, search.incumbent)
     )
-    model = search.best.model.with_eigenpairs(situation.needs_eigenpairs)
+    model = search.best.model.with_eigenpairs(is_wanted)
     incumbent = search.incumbent._replace(model=model)
-    findings, candidate, record = examine(situation, incumbent, search.findings)
+    now = Situation(problem, search.start, incumbent, search.best.record, has_ended, is_interrupted)
+    findings, candidate, record = examine(now, search.findings, rivals_end=last.iterate.point.x)
     going_on = Candidate.at(incumbent.point.x, Origin.INTERRUPTED, only_if=is_interrupted)
     return search._replace(
         best=search.best._replace(model=model, record=record),

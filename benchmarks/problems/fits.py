@@ -45,6 +45,19 @@ def straight_line(seed: int) -> Fit:
     return Fit(decay, np.ones(3), (x, 5 - 2 * x + 0.3 * draws, 0.3))
 
 
+def two_exponentials(b: Any, t: Any, y: Any) -> Any:
+    return jnp.sum((b[0] + b[1] * jnp.exp(-b[3] * t) + b[2] * jnp.exp(-b[4] * t) - y) ** 2)
+
+
+def cancelling_exponentials(seed: int) -> Fit:
+    """From far out in the valley where two large terms cancel."""
+    rng, t = np.random.default_rng(seed), np.arange(33.0) * 10
+    y = 0.4 + 2 * np.exp(-0.013 * t) - 1.5 * np.exp(-0.022 * t)
+    size = rng.uniform(50, 200)
+    x0 = np.array([0.4, size, 0.5 - size, 0.0167 - 0.0075 / size, 0.0167 + 0.0075 / size])
+    return Fit(two_exponentials, x0, (t, y + 1e-3 * rng.normal(size=33)))
+
+
 def logit(w: Any, design: Any, y: Any) -> Any:
     return jnp.sum(jnp.logaddexp(0, design @ w) - y * (design @ w))
 

@@ -256,7 +256,12 @@ def has_students_limit(fit: fits.Fit, result: Result) -> bool:
     return abs(result.fun - true) < 1e-2 and is_named
 
 
+def has_come_in(fit: fits.Fit, result: Result) -> bool:
+    return result.fun <= fit.fun(np.array([0.4, 2, -1.5, 0.013, 0.022]), *fit.args)
+
+
 VALLEYS = {
+    fits.cancelling_exponentials: has_come_in,
     fits.transient: partial(has_the_rate, 4),
     fits.valley_across_infinity: partial(has_the_rate, 4.5),
     fits.straight_line: has_the_line,
@@ -271,9 +276,14 @@ def valleys(make: Callable[[int], fits.Fit], seeds: Seeds) -> Iterator[Case]:
         right = VALLEYS[make](fit, result)
         return Judgement(right, result.success or (right and "infinity" in result.message))
 
+    is_given = make is fits.cancelling_exponentials  # float64 would see that valley's slope
+    options, row = (
+        chosen(arithmetic="given" if is_given else "auto"),
+        make.__name__.replace("_", " "),
+    )
     for seed in seeds.times(10):
         fit = make(seed)
-        solve, row = partial(minimize, *fit[:3]), make.__name__.replace("_", " ")
+        solve = partial(minimize, *fit[:3], options=options)
         yield Case(row, str(seed), solve, partial(judge, fit), np.float32)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import first, loop
+from ahom_jax.core.control import first, loop, select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
@@ -99,9 +99,10 @@ class Examination(NamedTuple):
     record: Record
 
 
-def examine(now: Situation, incumbent: Incumbent, findings: Findings) -> Examination:
-    """Go on from the next ray. This `incumbent` has the eigenpairs that the situation needs."""
-    problem, start, point = now.problem, now.start, incumbent.point
+def examine(now: Situation, findings: Findings, *, rivals_end: Vector) -> Examination:
+    """Go on from the next ray. `rivals_end` is where the last descent ended."""
+    problem, start, incumbent, point = now.problem, now.start, now.incumbent, now.incumbent.point
+    inward_end = select(findings.next_ray == Ray.INWARD.number + 1, rivals_end, point.x)
     is_due = {ray: ray.value.is_due(now) for ray in Ray}
     is_due = {
         ray: problem.under(Rule[ray.name], due) for ray, due in is_due.items() if due is not False
@@ -115,7 +116,11 @@ def examine(now: Situation, incumbent: Incumbent, findings: Findings) -> Examina
     def try_next_ray(last: Examination) -> Examination:
         number = jnp.min(jnp.where(due_numbers >= last.findings.next_ray, due_numbers, last_due))
         error, is_restart = last.findings.error, is_of(number, Kind.RESTART)
-        line = aim(Context(problem, start, incumbent._replace(error=error), seed), number, is_due)
+        line = aim(
+            Context(problem, start, incumbent._replace(error=error), inward_end, seed),
+            number,
+            is_due,
+        )
         base = point._replace(value=jnp.where(is_restart, to_beat, point.value))
         budget = last.record.gradients_left(problem)
         scanned = scan(problem, base, incumbent.model, line, error=error, budget=budget)

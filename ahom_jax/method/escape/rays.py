@@ -36,11 +36,15 @@ _NO_SCALE = 1000
 
 @dataclass(frozen=True)
 class Context:
-    """What the rays are made from. Several share each property, which is traced once."""
+    """What the rays are made from. Several share each property, which is traced once.
+
+    `inward_end` is where the rival from the inward ray ended, or x if there was none.
+    """
 
     problem: Problem
     start: Start
     incumbent: Incumbent
+    inward_end: Vector
     seed: Array
 
     @cached_property
@@ -216,6 +220,11 @@ def back(at: Context) -> Proposal:
 def inward(at: Context) -> Proposal:
     """Give up most of that part, since a valley that looks level may have a lower point inside."""
     return Proposal(-at.flat_part, _one_sample(3 / 4))
+
+
+def farther(at: Context) -> Proposal:
+    """A quarter beyond where the inward rival ended, on the floor of a valley that may bend."""
+    return Proposal(at.inward_end - at.incumbent.point.x, _one_sample(5 / 4))
 
 
 def kick(at: Context) -> Proposal:

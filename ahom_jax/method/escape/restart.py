@@ -3,6 +3,7 @@
 On a plateau, such as that of saturated units, f is lower toward the origin than its slope predicts.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,10 +16,12 @@ _DEEP_FALL = 100
 """An f that has fallen to this share of itself did not start on a plateau."""
 
 
+@jax.jit
 def fell_little(start: Start, point: Point) -> Array:
     return (abs(point.value) > abs(start.value) / _DEEP_FALL) | (point.value < 0)
 
 
+@jax.jit
 def may_be_a_plateau(start: Start, point: Point) -> Array:
     """Whether descent leaves room for that: f has not fallen far, and the slope toward the origin
     was too gentle to account for its fall."""

@@ -73,14 +73,9 @@ class Situation:
 
     @cached_property
     def is_in_doubt(self) -> Array:
-        """Whether the model alone fails to show a nondegenerate minimum."""
-        problem, incumbent, model = self.problem, self.incumbent, self.incumbent.model
-        is_stationary = (model.net_gain <= incumbent.error) & problem.default_tol
-        if problem.has_absolute_tol:
-            is_stationary |= problem.meets_gradient_tol(incumbent.point)
-        is_curved = model.spectrum.definite & ~incumbent.cubic.weak
-        is_nondegenerate = is_stationary & is_curved & problem.objective.exact
-        return self.is_at_rest & (~is_nondegenerate | self.has_a_tail)
+        return self.is_at_rest & (
+            self.has_a_tail | ~_is_nondegenerate(self.problem, self.incumbent)
+        )
 
     @cached_property
     def may_have_run_off(self) -> Array:
@@ -104,8 +99,18 @@ class Situation:
         """float32 can hide that of a valley which flattens toward infinity."""
         return self.problem.is_single and self.needs_kicks
 
-    @cached_property
-    def needs_eigenpairs(self) -> Array:
-        """Every ray after the cubic one is built from them, and noise is traced to its modes."""
-        is_noisy = self.is_at_rest & self.incumbent.is_noisy(self.problem)
-        return self.is_in_doubt | self.is_interrupted | is_noisy
+
+def needs_eigenpairs(problem: Problem, start: Start, incumbent: Incumbent) -> Array:
+    """Every ray after the cubic one is built from them, and noise is traced to its modes."""
+    is_suspect = incumbent.is_noisy(problem) | incumbent.on_a_tail(problem, start).any()
+    return is_suspect | ~_is_nondegenerate(problem, incumbent)
+
+
+def _is_nondegenerate(problem: Problem, incumbent: Incumbent) -> Array:
+    """Whether the model alone shows a nondegenerate minimum, so that the cubic ray will do."""
+    model = incumbent.model
+    is_stationary = (model.net_gain <= incumbent.error) & problem.default_tol
+    if problem.has_absolute_tol:
+        is_stationary |= problem.meets_gradient_tol(incumbent.point)
+    is_curved = model.spectrum.definite & ~incumbent.cubic.weak
+    return is_stationary & is_curved & problem.objective.exact

@@ -52,6 +52,7 @@ class Ray(enum.Enum):
     OUTWARD       = Row(rays.outward,       Kind.GAUGE,   lambda now: now.may_have_run_off)
     BACK          = Row(rays.back,          Kind.JUMP,    lambda now: now.may_have_run_off)
     INWARD        = Row(rays.inward,        Kind.RIVAL,   lambda now: now.may_hide_a_slope)
+    FARTHER       = Row(rays.farther,       Kind.RIVAL,   lambda now: now.may_hide_a_slope)
     KICK          = Row(rays.kick,          Kind.KICK,    lambda now: now.needs_kicks)
     OPPOSITE_KICK = Row(rays.opposite_kick, Kind.KICK,    lambda now: now.needs_kicks)
     # fmt: on

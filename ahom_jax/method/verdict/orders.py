@@ -6,6 +6,7 @@ measurable. Comparisons are written so that NaN never passes.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -70,7 +71,9 @@ def passes_first(problem: Problem, evidence: Evidence, *, chi1: Array, chi3: Arr
     incumbent = evidence.incumbent
     rounding = precision.rounding(problem, incumbent.point.value)
     has_slope = incumbent.model.gain > precision.SPREAD * rounding
-    is_level = _is_level(problem, evidence) & ~(_is_strongly_concave(problem, evidence) & has_slope)
+    is_level = _is_level(problem, evidence) & ~(
+        problem.under(Rule.STRONG_CONCAVITY, _is_strongly_concave(evidence)) & has_slope
+    )
     is_unmeasurable = is_level | problem.under(
         Rule.NEARING_A_SADDLE, _is_nearing_a_saddle(problem, evidence, chi3)
     )
@@ -79,9 +82,9 @@ def passes_first(problem: Problem, evidence: Evidence, *, chi1: Array, chi3: Arr
 
 
 def passes_second(problem: Problem, evidence: Evidence, *, chi2: Array) -> Array:
-    is_unmeasurable = ~_is_strongly_concave(problem, evidence) & ~evidence.findings.fell(
-        Ray.CURVATURE
-    )
+    is_unmeasurable = ~problem.under(
+        Rule.STRONG_CONCAVITY, _is_strongly_concave(evidence)
+    ) & ~evidence.findings.fell(Ray.CURVATURE)
     return _passes(problem, chi2, problem.tol[1], is_unmeasurable)
 
 
@@ -151,7 +154,8 @@ def _is_level(problem: Problem, evidence: Evidence) -> Array:
     return promises_nothing & ~has_fallen
 
 
-def _is_strongly_concave(problem: Problem, evidence: Evidence) -> Array:
+@jax.jit
+def _is_strongly_concave(evidence: Evidence) -> Array:
     """Such curvature is real even if no fall shows: under a large constant, or beside a pole.
 
     Only a sum of squares that has fallen to its error has an excuse. The residuals then bend it,
@@ -162,7 +166,7 @@ def _is_strongly_concave(problem: Problem, evidence: Evidence) -> Array:
     is_excused = abs(point.value) <= precision.SPREAD * error
     is_excused &= bend <= precision.DWARFS * jnp.sqrt(error) * model.size
     is_strong = model.spectrum.is_strongly_concave & ~evidence.has_run_off
-    return problem.under(Rule.STRONG_CONCAVITY, is_strong & ~evidence.is_cornered & ~is_excused)
+    return is_strong & ~evidence.is_cornered & ~is_excused
 
 
 def _is_nearing_a_saddle(problem: Problem, evidence: Evidence, chi3: Array) -> Array:

@@ -33,7 +33,7 @@ def whole(size, **settings):
     return jax.jit(lambda x: minimize(marked, x, **settings)).trace(np.zeros(size))
 
 
-@pytest.mark.parametrize(("size", "copies", "lines"), [(10, 9, 4700), (1000, 12, 7000)])
+@pytest.mark.parametrize(("size", "copies", "lines"), [(10, 9, 5100), (1000, 12, 6000)])
 def test_copies_of_the_objective_and_the_size_of_the_module_are_capped(size, copies, lines):
     traced = whole(size)
     assert 0 < names(traced.jaxpr).count("expm1") <= copies

@@ -20,6 +20,8 @@ _XLA_CALL, _XLA_ARRAY = 40_000, 3_000
 """One call of a compiled program, and each array that goes in or out."""
 _COMPILATION, _EQUATION = 25e6, 0.8e6
 """One compilation, and each equation in it."""
+OF_A_SOLVER = 1.5
+"""A solver's scalars fuse less than a user's arrays, so each of its equations costs more."""
 _LARGE = 2**23
 """NumPy makes no array of more numbers than this, since XLA may get by without storing it."""
 

@@ -83,7 +83,7 @@ class Whole(Rental):
     """A whole program. All that its parts spend, on rent or on compiling, counts as its rent."""
 
     def __init__(self, jaxpr: Any, compiler_options: dict[str, Any] | None) -> None:
-        price = costs.of_compiling(jaxpr.eqns)
+        price = costs.OF_A_SOLVER * costs.of_compiling(jaxpr.eqns)
         self.account = costs.Account(price, around=None, can_be_repeated=not jaxpr.effects)
         self.compiler_options = compiler_options
         self._equations: dict[Hashable, xla.Compiled] = {}

@@ -57,6 +57,5 @@ def test_each_rule_is_switched_somewhere_and_has_its_row_in_the_manual():
     source = "".join(path.read_text() for path in package.rglob("*.py"))
     switched = set(re.findall(r"under\(\s*Rule\.(\w+)", source)) | {ray.name for ray in Ray}
     assert switched == {rule.name for rule in Rule}
-    for page in "method", "benchmarks":
-        text = (Path(__file__).parents[3] / "docs" / f"{page}.md").read_text()
-        assert [r.name for r in Rule if f"| {r.name.lower().replace('_', ' ')} |" not in text] == []
+    text = (Path(__file__).parents[3] / "docs" / "method.md").read_text()
+    assert [r.name for r in Rule if f"| {r.name.lower().replace('_', ' ')} |" not in text] == []

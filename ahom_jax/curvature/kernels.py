@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,8 +49,8 @@ def _inverse_root_on_a_cpu(matrix: Array) -> Array:
     if blocks == 1:
         return _in_strips(matrix)
     width = math.ceil(n / blocks)
-    padding = jnp.diag(jnp.arange(blocks * width) >= n).astype(matrix.dtype)
-    padded = jnp.pad(matrix, (0, blocks * width - n)) + padding
+    identity = _identity((blocks * width,) * 2, matrix.dtype)
+    padded = jax.lax.dynamic_update_slice(identity, matrix, (0, 0))
     return _by_elimination(padded, width=width, of_a_block=_in_strips)[:n, :n]
 
 
@@ -62,7 +62,7 @@ def _in_strips(matrix: Array) -> Array:
     lower = jnp.broadcast_to(
         jax.lax.linalg.cholesky(matrix, symmetrize_input=False), (strips, n, n)
     )
-    identity = jnp.eye(strips * width, n, dtype=matrix.dtype).reshape(strips, width, n)
+    identity = _identity((strips * width, n), matrix.dtype).reshape(strips, width, n)
     columns = jax.lax.linalg.triangular_solve(lower, identity, lower=True, transpose_a=True)
     return columns.reshape(-1, n)[:n].T
 
@@ -75,20 +75,25 @@ def _by_elimination(matrix: Array, *, width: int, of_a_block: Callable[[Array], 
     index = jnp.arange(len(matrix), dtype=jnp.int32)
     rows, columns = index[:, None], index[None, :]
     block = partial(jax.lax.dynamic_slice_in_dim, slice_size=width, allow_negative_indices=False)
+    identity = _identity(matrix.shape, matrix.dtype)
     product = jnp.multiply if width == 1 else jnp.matmul
 
     def eliminate(k: Array, now: Array) -> Array:
         first, after = k * width, (k + 1) * width
         column = block(now, first, axis=1)
         pivot = of_a_block(block(column, first))
-        now = jnp.where(
-            (columns >= first) & (columns < after), (rows == columns).astype(now.dtype), now
-        )
+        now = jnp.where((columns >= first) & (columns < after), identity, now)
         row = product(pivot, block(now, first))
         now -= product(jnp.where(rows >= after, product(column, pivot.T), 0), row)
         return jax.lax.dynamic_update_slice_in_dim(now, row, first, 0, allow_negative_indices=False)
 
     return jnp.where(rows >= columns, repeat(len(matrix) // width, eliminate, matrix), 0)
+
+
+def _identity(shape: tuple[int, ...], dtype: Any) -> Array:
+    """`jnp.eye` makes a mask, and a plain call compiles any function with one that returns NaN."""
+    rows, columns = (jax.lax.broadcasted_iota(jnp.int32, shape, axis) for axis in (0, 1))
+    return jnp.where(rows == columns, jnp.ones((), dtype), 0)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

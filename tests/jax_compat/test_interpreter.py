@@ -123,7 +123,7 @@ def test_no_more_is_spent_on_interpreting_than_compiling_costs(monkeypatch):
     trips, run = [], plan.Plan.__call__
     monkeypatch.setattr(plan.Plan, "__call__", lambda *args: trips.append(1) or run(*args))
     made, call = program(counting, 0)
-    price = costs.of_compiling(jax.make_jaxpr(counting)(0).eqns)
+    price = costs.OF_A_SOLVER * costs.of_compiling(jax.make_jaxpr(counting)(0).eqns)
     assert call(100) == 100 and made.is_interpreted
     assert call(10**8) == 10**8 and not made.is_interpreted
     assert len(trips) * costs.STEP == pytest.approx(price, rel=0.01)

@@ -43,7 +43,7 @@ def within_radius(model: Model, *, radius: Array, least_sigma: Array, wanted: Ar
     least_shift = _CLEAR_OF_POLE * jnp.maximum(-lowest, 0)
 
     def climb(last: _Search) -> _Search:
-        above = jnp.exp2(_LOWEST_BIT + _BITS_APART * (last.rung - 1))
+        above = 2 ** (_LOWEST_BIT + _BITS_APART * (last.rung - 1))
         shift = least_shift + jnp.where(last.rung > 0, above, 0)
         factor = model.hessian.factor(shift)
         real = model.on_real_slopes(factor, spectrum.shifted(shift)[0])

@@ -121,7 +121,7 @@ def by_custom_root(a):
 
 
 def by_optimistix(a):
-    solver = optx.Newton(1e-6, 1e-6)
+    solver = optx.Newton(1e-5, 1e-5)  # from a = 16 on, float32 may have no residual below 1e-6
     return optx.root_find(lambda z, a: z**3 + z - a, solver, jnp.ones(()), a).value
 
 

@@ -151,7 +151,9 @@ def _descend_from_the_candidate(
         takes_over |= is_rounded & rounding.will_do(start, point, search.rounding.tried)
         # Descent has failed to gain more, so it goes on only if a tolerance is no longer met.
         idle = 1 if problem.has_absolute_tol else problem.curvature.tuning.patience
-        settled = iterate._replace(idle=jnp.int32(idle), error=best.iterate.error)
+        # The error where descent ended says nothing of x0, and may be so large as to excuse all.
+        error = jnp.where(search.rounding.tried == rounding.START, 0, best.iterate.error)
+        settled = iterate._replace(idle=jnp.int32(idle), error=error)
         iterate = select(is_rounded, settled, iterate)
     work = Work(values=~is_resumed, gradients=~is_resumed, escapes=_counts_as_an_escape(search))
     record = best.record.plus(work, stepped=has_escaped).with_row(

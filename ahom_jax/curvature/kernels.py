@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.lax.linalg import EighImplementation
 
@@ -16,8 +17,8 @@ _SMALL = 10
 """Up to this size, starting a library's kernel costs a CPU more than its arithmetic."""
 _UNTHREADED_SIZE, _UNTHREADED_ENTRIES = 63, 1023
 """OpenBLAS starts no threads to factorise this size of matrix, or to solve for so many entries."""
-_SQUARINGS = 20
-"""They give an eigenvalue to within rounding, or to five digits if others lie that close to it."""
+_SQUARINGS = 14
+"""They part eigenvalues that differ by a five-hundredth, and cost about as much as `eigh`."""
 
 
 class Kernels(NamedTuple):
@@ -129,23 +130,24 @@ def inner_products(left: Array, right: Array) -> Array:
     return jnp.sum(left[:, :, None] * right[:, None, :], axis=0)
 
 
-def largest_eigenvalue(matrix: Array, *, wanted: Array) -> Array:
-    """Of a positive semidefinite matrix, by squaring it while its Rayleigh quotient rises."""
-    growth = 1 + 8 * float(jnp.finfo(matrix.dtype).eps)
+def largest_eigenvalue(matrix: Array, *, wanted: Array) -> tuple[Array, Array]:
+    """Of a positive semidefinite matrix, by squaring it, and whether that is exact to rounding."""
+    n, size = len(matrix), jnp.max(matrix)
+    matrix, weights = matrix / size, np.sin(np.arange(1, n + 1) ** 2).astype(matrix.dtype)
+    tolerance = 8 * n * float(jnp.finfo(matrix.dtype).eps)
 
-    def square(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        power, quotient, left = last
-        following = inner_products(power, power) / jnp.sum(power * power)  # its trace is 1
-        higher = jnp.sum(matrix * following)
-        return (
-            following,
-            jnp.fmax(higher, quotient),
-            jnp.where(higher > growth * quotient, left - 1, 0),
-        )
+    def square(last: tuple[Array, ...]) -> tuple[Array, ...]:
+        power, _, _, left = last
+        power = inner_products(power, power) / jnp.sum(power * power)  # its trace is 1
+        quotient, vector = jnp.sum(matrix * power), power @ weights
+        residual = matrix @ vector - quotient * vector
+        is_exact = jnp.max(abs(residual)) < tolerance * quotient * jnp.max(abs(vector))
+        return power, quotient, is_exact, jnp.where(is_exact, 0, left - 1)
 
     left = jnp.where(wanted, _SQUARINGS, 0).astype(jnp.int32)
-    unbegun = matrix / jnp.max(matrix), jnp.zeros((), matrix.dtype), left
-    return loop(lambda now: now[2] > 0, square, unbegun)[1]
+    unbegun = matrix, jnp.zeros_like(size), jnp.bool_(False), left
+    _, quotient, is_exact, _ = loop(lambda now: now[3] > 0, square, unbegun)
+    return quotient * size, is_exact
 
 
 LIBRARY = Kernels(_inverse_root, eigh)

@@ -144,11 +144,11 @@ class MatrixHessian:
         )
         matrix = inner_products(rows, weights[:, None] * rows)
 
-        lowest = -largest_eigenvalue(-matrix, wanted=wanted & ~self.is_decomposed)
+        largest, is_exact = largest_eigenvalue(-matrix, wanted=wanted & ~self.is_decomposed)
         values, vectors = rarely(
-            wanted & self.is_decomposed,
+            wanted & ~is_exact,
             lambda _: self.kernels.eigh(matrix),
-            (jnp.full_like(u, lowest), jnp.zeros_like(matrix)),
+            (jnp.full_like(u, -largest), jnp.zeros_like(matrix)),
         )
         inverted = jnp.where(values < 0, -1 / values / size / size, jnp.finfo(u.dtype).max)
         values = jnp.where(convex, inverted, values * size * size)

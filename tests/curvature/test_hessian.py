@@ -80,15 +80,15 @@ def test_a_definite_matrix_gets_bounds_and_a_singular_one_is_never_taken_for_it(
         assert hessian.is_decomposed and not hessian.spectrum.definite
 
 
-@pytest.mark.parametrize(("gap", "rtol"), [(1.0, 1e-10), (1e-3, 1e-10), (1e-6, 1e-5)])
-def test_the_lowest_eigenvalue_in_the_users_units_needs_no_eigenpairs(gap, rtol):
+@pytest.mark.parametrize("gap", [1.0, 1e-2, 1e-6, 1e-9, 0])
+def test_the_lowest_eigenvalue_in_the_users_units_is_exact_in_any_cluster(gap):
     n, rng = 12, np.random.default_rng(0)
     values = np.r_[1 + gap * np.arange(6), np.geomspace(10, 1e3, 6)]
     matrix, unit = oracles.with_spectrum(rng, values), rng.uniform(0.1, 10, n)
     hessian = scaled(Dense(n, EPS), matrix, np.ones(n), unit)
     assert not hessian.is_decomposed
     lowest = hessian.in_user_units(vector(unit), jnp.bool_(True)).values[0]
-    assert lowest == pytest.approx(1, rel=rtol)
+    assert lowest == pytest.approx(1, rel=1e-10)
 
 
 def test_a_definite_problem_is_solved_and_certified_with_no_eigendecomposition(monkeypatch):

@@ -136,7 +136,7 @@ def largest_eigenvalue(matrix: Array, *, wanted: Array) -> tuple[Array, Array]:
     matrix, weights = matrix / size, np.sin(np.arange(1, n + 1) ** 2).astype(matrix.dtype)
     tolerance = 8 * n * float(jnp.finfo(matrix.dtype).eps)
 
-    def square(last: tuple[Array, ...]) -> tuple[Array, ...]:
+    def square(last: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         power, _, _, left = last
         power = inner_products(power, power) / jnp.sum(power * power)  # its trace is 1
         quotient, vector = jnp.sum(matrix * power), power @ weights

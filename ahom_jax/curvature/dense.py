@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -66,8 +66,15 @@ class Dense:
 
     def blank(self, x: Vector) -> MatrixHessian:
         zeros, spectrum = x.zeros(self.rank).blocks[0], Spectrum.blank(self.rank, x)
-        no, yes = jnp.bool_(False), jnp.bool_(True)
-        return MatrixHessian(zeros, spectrum, zeros, no, yes, self.eps, self.kernels)
+        return MatrixHessian(
+            zeros,
+            spectrum,
+            root=zeros,
+            is_clear=jnp.bool_(False),
+            is_decomposed=jnp.bool_(True),
+            eps=self.eps,
+            kernels=self.kernels,
+        )
 
     def form(self, product: Operator, x: Vector) -> tuple[Array, Work]:
         n = self.rank
@@ -115,10 +122,14 @@ class Dense:
 
     def scaled(self, formed: Array, unit: Vector, purpose: Purpose) -> tuple[MatrixHessian, Work]:
         matrix, finite = _in_units(formed, unit.blocks[0])
-        settings: dict[str, Any] = {"eps": self.eps, "kernels": self.kernels}
-        return MatrixHessian.of(
-            matrix, finite=finite, decomposes=purpose.needs_eigenpairs, **settings
-        ), Work()
+        hessian = MatrixHessian.of(
+            matrix,
+            finite=finite,
+            eps=self.eps,
+            kernels=self.kernels,
+            decomposes=purpose.needs_eigenpairs,
+        )
+        return hessian, Work()
 
     def made_whole(
         self, formed: Array, hessian: Hessian, search: Search, wanted: Array

@@ -12,13 +12,14 @@ from jax import Array
 from jax.lax.linalg import EighImplementation
 
 from ahom_jax.core.control import loop, repeat, select
+from ahom_jax.curvature.spectrum import SUM_ULPS
 
 _SMALL = 10
 """Up to this size, starting a library's kernel costs a CPU more than its arithmetic."""
 _UNTHREADED_SIZE, _UNTHREADED_ENTRIES = 63, 1023
 """OpenBLAS starts no threads to factorise this size of matrix, or to solve for so many entries."""
 _SQUARINGS = 14
-"""They part eigenvalues that differ by a five-hundredth, and cost about as much as `eigh`."""
+"""They part eigenvalues that differ by a five-hundredth. Closer ones are left to `eigh`."""
 
 
 class Kernels(NamedTuple):
@@ -130,24 +131,36 @@ def inner_products(left: Array, right: Array) -> Array:
     return jnp.sum(left[:, :, None] * right[:, None, :], axis=0)
 
 
-def largest_eigenvalue(matrix: Array, *, wanted: Array) -> tuple[Array, Array]:
-    """Of a positive semidefinite matrix, by squaring it, and whether that is exact to rounding."""
-    n, size = len(matrix), jnp.max(matrix)
-    matrix, weights = matrix / size, np.sin(np.arange(1, n + 1) ** 2).astype(matrix.dtype)
-    tolerance = 8 * n * float(jnp.finfo(matrix.dtype).eps)
+class _Squaring(NamedTuple):
+    """A power of a matrix, its Rayleigh quotient, whether that is exact, and the squarings left."""
 
-    def square(last: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        power, _, _, left = last
-        power = inner_products(power, power) / jnp.sum(power * power)  # its trace is 1
-        quotient, vector = jnp.sum(matrix * power), power @ weights
+    power: Array
+    quotient: Array
+    is_exact: Array
+    left: Array
+
+
+def largest_eigenvalue(matrix: Array, *, wanted: Array) -> tuple[Array, Array]:
+    """Of a positive semidefinite matrix, by squaring it, and whether that is exact to rounding.
+
+    It is once the power maps a vector to an eigenvector. That vector's entries are irregular, so
+    that no symmetry of the matrix makes it orthogonal to the one that is sought.
+    """
+    n, size = len(matrix), jnp.max(matrix)
+    matrix, irregular = matrix / size, np.sin(np.arange(1, n + 1) ** 2).astype(matrix.dtype)
+    tolerance = SUM_ULPS * n * float(jnp.finfo(matrix.dtype).eps)
+
+    def square(last: _Squaring) -> _Squaring:
+        power = inner_products(last.power, last.power) / jnp.sum(last.power * last.power)
+        quotient, vector = jnp.sum(matrix * power), power @ irregular  # the power's trace is 1
         residual = matrix @ vector - quotient * vector
         is_exact = jnp.max(abs(residual)) < tolerance * quotient * jnp.max(abs(vector))
-        return power, quotient, is_exact, jnp.where(is_exact, 0, left - 1)
+        return _Squaring(power, quotient, is_exact, left=jnp.where(is_exact, 0, last.left - 1))
 
     left = jnp.where(wanted, _SQUARINGS, 0).astype(jnp.int32)
-    unbegun = matrix, jnp.zeros_like(size), jnp.bool_(False), left
-    _, quotient, is_exact, _ = loop(lambda now: now[3] > 0, square, unbegun)
-    return quotient * size, is_exact
+    unbegun = _Squaring(matrix, quotient=jnp.zeros_like(size), is_exact=jnp.bool_(False), left=left)
+    end = loop(lambda now: now.left > 0, square, unbegun)
+    return end.quotient * size, end.is_exact
 
 
 LIBRARY = Kernels(_inverse_root, eigh)

@@ -104,9 +104,8 @@ class Krylov:
             grow,
             (Subspace.empty(self.rank, grad), (grad_norm > 0) & jnp.isfinite(grad_norm)),
         )
-        return RitzHessian(space.spectrum(self.eps, whole=False), self.eps), Work(
-            products=space.size
-        )
+        hessian = RitzHessian(space.spectrum(self.eps, whole=False), self.eps)
+        return hessian, Work(products=space.size)
 
     def made_whole(
         self, formed: Operator, hessian: Hessian, search: Search, wanted: Array

@@ -53,12 +53,10 @@ class MatrixFactor(NamedTuple):
 
     @jax.jit
     def coordinates(self, move: Vector) -> Array:
+        """W^T has the inverse W B, which for orthonormal axes needs no product with B."""
         z = move.blocks[0]
-        return (
-            self.axes
-            @ jnp.where(self.is_clear, self.matrix @ z + self.shift * z, z)
-            / self._weights
-        )
+        image = jnp.where(self.is_clear, self.matrix @ z + self.shift * z, z)
+        return self.axes @ image / self._weights
 
     def with_eigenvalues(self, values: Array) -> "MatrixFactor":
         return self._replace(values=values)
@@ -92,9 +90,12 @@ class MatrixHessian:
         cls, matrix: Array, *, finite: Array, eps: float, kernels: Kernels, decomposes: bool
     ) -> "MatrixHessian":
         """If it `decomposes`, it is never taken for clear."""
+        made = partial(cls, matrix, eps=eps, kernels=kernels)
         if decomposes:
             spectrum = _decomposed(matrix, finite=finite, eps=eps, kernels=kernels)
-            return cls(matrix, spectrum, matrix, jnp.bool_(False), jnp.bool_(True), eps, kernels)
+            return made(
+                spectrum, root=matrix, is_clear=jnp.bool_(False), is_decomposed=jnp.bool_(True)
+            )
         root = kernels.inverse_root(matrix)
         # The trace of the inverse is at least its largest eigenvalue, and the norm bounds the rest.
         least, most = 1 / jnp.sum(root * root), jnp.linalg.norm(matrix)
@@ -102,7 +103,7 @@ class MatrixHessian:
         bounds = Spectrum.of(values, Vector((0 * matrix,)), finite=finite, eps=eps, whole=True)
         blockwise = _BLOCKWISE * float(jnp.finfo(matrix.dtype).eps) ** (2 / 3) * most
         is_clear = least > jnp.maximum(_CLEARLY * bounds.noise, blockwise)
-        unknown = cls(matrix, bounds, root, is_clear, jnp.bool_(False), eps, kernels)
+        unknown = made(bounds, root=root, is_clear=is_clear, is_decomposed=jnp.bool_(False))
         return unknown.with_eigenpairs(~is_clear)
 
     def factor(self, shift: Array | None = None) -> MatrixFactor:

@@ -230,7 +230,14 @@ def _examine(
     )
     model = search.best.model.with_eigenpairs(is_wanted)
     incumbent = search.incumbent._replace(model=model)
-    now = Situation(problem, search.start, incumbent, search.best.record, has_ended, is_interrupted)
+    now = Situation(
+        problem,
+        search.start,
+        incumbent,
+        search.best.record,
+        has_ended=has_ended,
+        is_interrupted=is_interrupted,
+    )
     findings, candidate, record = examine(now, search.findings, rivals_end=last.iterate.point.x)
     going_on = Candidate.at(incumbent.point.x, Origin.INTERRUPTED, only_if=is_interrupted)
     return search._replace(

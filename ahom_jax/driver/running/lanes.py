@@ -64,11 +64,11 @@ def _is_one_kernel(function: Function) -> bool:
 
 
 def _in_turn(solve: Callable[..., Any], is_batched: Sequence[bool], *inputs: Any) -> Any:
-    def solve_lane(own: list[Any]) -> Any:
-        return solve(
-            *(shared if leaf is None else leaf for leaf, shared in zip(own, inputs, strict=True))
-        )
+    """One lane after another, with no `vmap`."""
 
-    return jax.lax.map(
-        solve_lane, [a if flag else None for a, flag in zip(inputs, is_batched, strict=True)]
-    )
+    def solve_lane(own: list[Any]) -> Any:
+        triples = zip(own, inputs, is_batched, strict=True)
+        return solve(*(leaf if flag else shared for leaf, shared, flag in triples))
+
+    batched = [leaf if flag else None for leaf, flag in zip(inputs, is_batched, strict=True)]
+    return jax.lax.map(solve_lane, batched)

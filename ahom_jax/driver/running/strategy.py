@@ -73,15 +73,14 @@ def curvature(
     layout, eps = function.layout, function.eps if exact else function.eps ** (2 / 3)
     eps = max(eps, (_DATA_ULPS * given_eps) ** 2 / SUM_ULPS)
     if is_complete(layout, options, platform):
+        is_on_one_cpu = platform == "cpu" and jax.device_count() == 1
         return Dense(
             layout.size,
             eps,
             batch=min(_rows_at_once(function), layout.size) if exact else 1,
             as_products=not is_dense(layout, options, platform),
             kernels=_KERNELS.get(platform, kernels.LIBRARY),
-            map_units=unit_vectors.mapped
-            if platform == "cpu" and jax.device_count() == 1
-            else None,
+            map_units=unit_vectors.mapped if is_on_one_cpu else None,
         )
     return Krylov(
         rank=options.krylov_size,

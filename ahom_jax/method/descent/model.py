@@ -186,12 +186,8 @@ def with_lowest_eigenvalues(
 
 def moved_to(problem: Problem, model: Model, point: Point) -> Model:
     """The same curvature with the gradient at this point, and what a Newton step then gains."""
-    unit, free, spectrum, grad = (
-        model.unit,
-        model.free,
-        model.spectrum,
-        problem.projected_grad(point),
-    )
+    unit, free, spectrum = model.unit, model.free, model.spectrum
+    grad = problem.projected_grad(point)
     scaled = (grad * free).where(free)
     slopes = _real_slopes(problem, point, spectrum, scaled, model.has_drifted)
     model = model._replace(grad=scaled, slopes=slopes)

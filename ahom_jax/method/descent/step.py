@@ -157,7 +157,7 @@ def _fresh_radius(problem: Problem, start: Start, here: Position) -> Array:
     built_for = _radius_from_value(start, here.iterate)
     limit = jnp.where(built_for > 0, built_for, jnp.inf)
     visible = jnp.minimum(_VISIBLE * jnp.sqrt(error / softest), limit)
-    # Where eigenvectors are known, the slopes along them have been cleared of rounding error.
+    # `slopes` are clear of rounding error, but need eigenvectors, which a definite H may lack.
     slope = jnp.where(spectrum.definite, model.grad.norm(), jnp.linalg.norm(model.slopes))
     return jnp.maximum(slope, problem.under(Rule.VISIBLE_STEP, visible, otherwise=0))
 
@@ -258,6 +258,5 @@ def _progress(
     is_unmeasurable = model.gain < precision.SPREAD * (error + rounding) + cancellation
     old, new = ((problem.projected_grad(p) * model.unit).norm() for p in (before, run.point))
     has_not_risen = fall > -precision.SPREAD * rounding - error
-    return has_fallen, problem.under(
-        Rule.LEVELLING, is_unmeasurable & (new < old / 2) & has_not_risen
-    )
+    has_levelled = is_unmeasurable & (new < old / 2) & has_not_risen
+    return has_fallen, problem.under(Rule.LEVELLING, has_levelled)

@@ -13,9 +13,10 @@ from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Factor
 from ahom_jax.method.descent.model import Model
 
-_LOWEST_BIT, _BITS_APART, _RUNGS = -54, 80 / 62, 63
+_LOWEST_BIT, _HIGHEST_BIT, _RUNGS = -54, 26, 63
 """The shifts lie on a ladder, from below any eigenvalue's noise to far above the Hessian's norm. A
 radius is a rough guess, so a finer fit would not repay its factorisations."""
+_BITS_APART = (_HIGHEST_BIT - _LOWEST_BIT) / (_RUNGS - 1)
 _CLEAR_OF_POLE = 1.01
 """The least shift, over the negative eigenvalue that it must cancel."""
 
@@ -67,9 +68,14 @@ def within_radius(model: Model, *, radius: Array, least_sigma: Array, wanted: Ar
     # In the hard case even the least shift leaves it short, so the lowest eigenvector adds length.
     is_hard = (least_shift > 0) & (found.shift == least_shift)
     added = jnp.where(is_hard, jnp.minimum(radius, least_shift / least_sigma) / 2, 0)
-    added, eigenvector = jnp.copysign(added, -model.slopes[0]), spectrum.vectors.row(0)
-    curved = found.curved + lowest * added * (found.s.dot(eigenvector) + added / 2)
-    return found._replace(s=found.s + eigenvector * added, curved=curved)
+    return _along_the_lowest(model, found, length=added, lowest=lowest)
+
+
+def _along_the_lowest(model: Model, found: Solution, *, length: Array, lowest: Array) -> Solution:
+    """The solution plus a downhill move along the eigenvector of the `lowest` eigenvalue."""
+    signed, eigenvector = jnp.copysign(length, -model.slopes[0]), model.spectrum.vectors.row(0)
+    curved = found.curved + lowest * signed * (found.s.dot(eigenvector) + signed / 2)
+    return found._replace(s=found.s + eigenvector * signed, curved=curved)
 
 
 def _shift_at_least(

@@ -164,9 +164,7 @@ def cubic(at: Context) -> Proposal:
         return Span(
             first=jnp.maximum(first, scales.least),
             last=jnp.where((probed.term > 0) & is_near_enough, jnp.inf, 0),
-            rise=jnp.where(
-                weak, probed.curvature * barrier**2 / 6, 0
-            ),  # twice the barrier's height
+            rise=jnp.where(weak, probed.curvature * barrier**2 / 6, 0),  # twice its height
             refutes=problem.has_absolute_tol and weak & (probed.strength > problem.tol[2]),
         )
 
@@ -210,9 +208,8 @@ def back(at: Context) -> Proposal:
     """Take that part back. A tail like 1 / x rises only when most of its growth is undone."""
 
     def stretch(valley: run_off.Valley) -> Array:
-        return (
-            jnp.clip(1 / valley.growth.largest(), at.problem.eps**precision.BARELY, _MOST_LEFT) - 1
-        )
+        left = jnp.clip(1 / valley.growth.largest(), at.problem.eps**precision.BARELY, _MOST_LEFT)
+        return left - 1
 
     return Proposal(at.flat_part, _one_sample(1.0), stretch)
 

@@ -48,20 +48,30 @@ def step(
 ) -> tuple[Step, Work]:
     """Step 1, for `sigma` or, if that is 0, for a weight that keeps the step within `radius`."""
     if problem.fits_sigma_to_radius:
-        least_sigma = jnp.maximum(sigma, problem.options.sigma_min)
-        radius = jnp.where(sigma > 0, jnp.inf, radius)
-        s, curved, shift, factor = within_radius(
-            model, radius=radius, least_sigma=least_sigma, wanted=wanted
+        found, work = (
+            _fitted_step(problem, model, sigma=sigma, radius=radius, wanted=wanted),
+            Work(),
         )
-        length = s.norm()
-        sigma = jnp.maximum(least_sigma, jnp.where(length > 0, shift / length, 0))
-        found, work = Step(s * model.free, length, curved, sigma, shift, factor), Work()
     else:
         found, work = _exact_step(problem, point, model, sigma=sigma, radius=radius)
     if problem.region.bounded:
         move = _within_bounds(problem, point, model, found.move)
         found = found._replace(move=move, length=model.length(move))
     return found, work
+
+
+def _fitted_step(
+    problem: Problem, model: Model, *, sigma: Array, radius: Array, wanted: Any
+) -> Step:
+    """For the least weight, from `sigma` up, whose step stays within the radius."""
+    least_sigma = jnp.maximum(sigma, problem.options.sigma_min)
+    radius = jnp.where(sigma > 0, jnp.inf, radius)
+    s, curved, shift, factor = within_radius(
+        model, radius=radius, least_sigma=least_sigma, wanted=wanted
+    )
+    length = s.norm()
+    sigma = jnp.maximum(least_sigma, jnp.where(length > 0, shift / length, 0))
+    return Step(s * model.free, length, curved=curved, sigma=sigma, shift=shift, factor=factor)
 
 
 def _exact_step(
@@ -80,7 +90,8 @@ def _exact_step(
         move, length = scaled * model.free, scaled.norm()
         curved = -fall - point.grad.dot(move)
     shift = sigma * length ** (p - 1)
-    return Step(move, length, curved, sigma, shift, model.hessian.factor(shift)), work
+    factor = model.hessian.factor(shift)
+    return Step(move, length, curved=curved, sigma=sigma, shift=shift, factor=factor), work
 
 
 def _within_bounds(problem: Problem, point: Point, model: Model, move: Vector) -> Vector:

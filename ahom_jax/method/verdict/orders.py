@@ -71,20 +71,16 @@ def passes_first(problem: Problem, evidence: Evidence, *, chi1: Array, chi3: Arr
     incumbent = evidence.incumbent
     rounding = precision.rounding(problem, incumbent.point.value)
     has_slope = incumbent.model.gain > precision.SPREAD * rounding
-    is_level = _is_level(problem, evidence) & ~(
-        problem.under(Rule.STRONG_CONCAVITY, _is_strongly_concave(evidence)) & has_slope
-    )
-    is_unmeasurable = is_level | problem.under(
-        Rule.NEARING_A_SADDLE, _is_nearing_a_saddle(problem, evidence, chi3)
-    )
+    is_level = _is_level(problem, evidence) & ~(_is_surely_concave(problem, evidence) & has_slope)
+    is_nearing = problem.under(Rule.NEARING_A_SADDLE, _is_nearing_a_saddle(problem, evidence, chi3))
+    is_unmeasurable = is_level | is_nearing
     is_unmeasurable &= incumbent.model.spectrum.finite
     return _passes(problem, chi1, problem.tol[0], is_unmeasurable)
 
 
 def passes_second(problem: Problem, evidence: Evidence, *, chi2: Array) -> Array:
-    is_unmeasurable = ~problem.under(
-        Rule.STRONG_CONCAVITY, _is_strongly_concave(evidence)
-    ) & ~evidence.findings.fell(Ray.CURVATURE)
+    is_concave = _is_surely_concave(problem, evidence)
+    is_unmeasurable = ~is_concave & ~evidence.findings.fell(Ray.CURVATURE)
     return _passes(problem, chi2, problem.tol[1], is_unmeasurable)
 
 
@@ -152,6 +148,10 @@ def _is_level(problem: Problem, evidence: Evidence) -> Array:
     is_stagnant = precision.is_stagnant(problem, value, fall=fall, gain=model.net_gain)
     has_fallen = (fall > 0) & ~(is_stagnant & (fall < model.x_rounding(problem)))
     return promises_nothing & ~has_fallen
+
+
+def _is_surely_concave(problem: Problem, evidence: Evidence) -> Array:
+    return problem.under(Rule.STRONG_CONCAVITY, _is_strongly_concave(evidence))
 
 
 @jax.jit

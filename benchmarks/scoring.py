@@ -27,6 +27,7 @@ CASES = [
     *(f"tests/method/test_{name}.py" for name in ("cases", "units", "edges", "fits", "bounds")),
     *(f"tests/method/escape/test_{name}.py" for name in ("saddles", "kick")),
     *(f"tests/method/verdict/test_{name}.py" for name in ("run_offs", "certify")),
+    "tests/driver/test_functions.py",
 ]
 """The tests of the small inputs that break optimisers."""
 WAY = "AHOM_SCORE_WAY"

@@ -110,6 +110,13 @@ def dataset():
     return load
 
 
+@pytest.fixture
+def nist_folder():
+    if not (DATA / "nist").is_dir():
+        pytest.skip("NIST's regressions are not in ../shared/data")
+    return DATA / "nist"
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_executables():
     """Each compiled solver maps hundreds of memory regions, and Linux allows 65,530."""

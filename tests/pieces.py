@@ -46,14 +46,15 @@ class Stage(NamedTuple):
     model: Any
 
 
+def stage_of(solver, inputs):
+    problem, x = solver.problem(inputs), solver.pack(inputs.parts)
+    point, record = problem.at(x), Record(jnp.int32(0), Work(), None, None)
+    start = Start(x, point.value, point.grad.dot(x), is_x0=jnp.bool_(False))
+    blank = Position(Iterate.at(problem, point), Model.blank(problem, x), record)
+    return Stage(problem, start, point, with_new_model(problem, start, blank)[0].model)
+
+
 def at_the_start(body, fun, x0, args=(), **settings):
     """`body(stage)`, run as a plain call would be."""
-
-    def run(solver, inputs):
-        problem, x = solver.problem(inputs), solver.pack(inputs.parts)
-        point, record = problem.at(x), Record(jnp.int32(0), Work(), None, None)
-        start = Start(x, point.value, point.grad.dot(x), is_x0=jnp.bool_(False))
-        blank = Position(Iterate.at(problem, point), Model.blank(problem, x), record)
-        return body(Stage(problem, start, point, with_new_model(problem, start, blank)[0].model))
-
-    return prepare(fun, np.asarray(x0, float), args, **settings).apply(run)
+    job = prepare(fun, np.asarray(x0, float), args, **settings)
+    return job.apply(lambda solver, inputs: body(stage_of(solver, inputs)))

@@ -109,7 +109,7 @@ def main() -> None:
     add("--rules", nargs="*", choices=names, default=names, help="to switch off one at a time")
     add("--together", nargs="+", choices=names, action="append", default=[], help="and at once")
     add("--margin", type=int, default=3, help="the net wins that spare a rule the tests")
-    parser.set_defaults(first_seed=1000, draws=4)
+    parser.set_defaults(first_seed=2000, draws=4)
     settings = parser.parse_args()
     os.environ[scoring.WAY] = "compiled"
     variants = [(name,) for name in settings.rules] + list(map(tuple, settings.together))

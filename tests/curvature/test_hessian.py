@@ -59,6 +59,23 @@ def test_a_factor_solves_whitens_and_says_whether_it_is_definite(curvature):
             np.testing.assert_allclose(again, u, atol=1e-12)
 
 
+@pytest.mark.parametrize("n", [1, 2, 3, 131])
+def test_the_dense_eigenpairs_are_the_eigendecomposition(n):
+    @jax.jit
+    def model(matrix):
+        return (
+            scaled(Dense(n, 2e-16), matrix, np.zeros(n)).with_eigenpairs(jnp.bool_(True)).spectrum
+        )
+
+    rng = np.random.default_rng(n)
+    rotated = [oracles.with_spectrum(rng, rng.normal(size=n)) for _ in range(8)]
+    for matrix in [*rotated, np.eye(n), np.ones((n, n)), np.diag(np.arange(n, 0.0, -1))]:
+        spectrum = model(matrix)
+        rows = np.asarray(spectrum.vectors.blocks[0])
+        np.testing.assert_allclose(spectrum.values, np.linalg.eigvalsh(matrix), atol=1e-11)
+        np.testing.assert_allclose(rows.T * np.asarray(spectrum.values) @ rows, matrix, atol=1e-11)
+
+
 @pytest.mark.parametrize("n", [1, 2, 9, 40, 131])
 def test_a_definite_matrix_gets_bounds_and_a_singular_one_is_never_taken_for_it(n):
     dense, rng = Dense(n, EPS, kernels=kernels.ON_A_CPU), np.random.default_rng(n)

@@ -7,7 +7,6 @@ import pytest
 import scipy.optimize
 import scipy.special
 import scipy.stats
-from conftest import DATA
 from problems import fits, nist
 
 from ahom_jax import Constraint, Options, Status, covariance, minimize
@@ -122,10 +121,8 @@ def test_many_fixed_effects_do_not_run_off():
 
 @slow
 @pytest.mark.parametrize("name", ["Bennett5", "Lanczos1", "Lanczos2", "Lanczos3", "Eckerle4"])
-def test_nist(name):
-    if not (DATA / "nist").is_dir():
-        pytest.skip("NIST's regressions are not in ../shared/data")
-    problem = nist.read(DATA / "nist", name)
+def test_nist(name, nist_folder):
+    problem = nist.read(nist_folder, name)
     for start in problem.starts:
         args = problem.x, problem.y, np.ones(len(start)), 1.0
         result = minimize(nist.squared_error(problem.model), start, args)

@@ -6,7 +6,6 @@ import numpy as np
 import oracles
 import pytest
 import scipy.optimize
-from conftest import DATA
 from problems import nist
 
 from ahom_jax import Options, Status, certify, minimize
@@ -208,10 +207,8 @@ def test_an_explicit_tolerance_is_absolute():
 
 
 @pytest.mark.parametrize("name", ["MGH10", "MGH17", "Rat43", "Misra1a", "Thurber"])
-def test_nist(name):
-    if not (DATA / "nist").is_dir():
-        pytest.skip("NIST's regressions are not in ../shared/data")
-    problem = nist.read(DATA / "nist", name)
+def test_nist(name, nist_folder):
+    problem = nist.read(nist_folder, name)
     for start in problem.starts:
         for units in np.ones(len(start)), 10.0 ** np.resize([5, -4, 2], len(start)):
             args = problem.x, problem.y, units, 1e-6

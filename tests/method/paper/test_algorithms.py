@@ -5,19 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
-from pieces import SEED, objective_of, random_polynomial, vector
+from pieces import SEED, objective_of, random_polynomial, stage_of, vector
 
 from ahom_jax import Options
-from ahom_jax.curvature.interface import Work
 from ahom_jax.driver.running.job import prepare
-from ahom_jax.method.descent.iterate import Iterate
-from ahom_jax.method.descent.model import Model
-from ahom_jax.method.descent.step import Position, with_new_model
 from ahom_jax.method.paper import sarp
 from ahom_jax.method.paper.accs import accs, nested_norms
 from ahom_jax.method.paper.atn import atn
-from ahom_jax.method.problem import Start
-from ahom_jax.method.record import Record
 
 
 def bilinear(tensor):
@@ -76,11 +70,8 @@ def test_sarp_step_meets_the_papers_conditions(order):
     @jax.jit
     def step(terms, sigma):
         job = prepare(oracles.polynomial, np.zeros(n), terms, options=options)
-        problem, x = job.solver.problem(job.inputs), vector(np.zeros(n))
-        point, record = problem.at(x), Record(0, Work(), None, None)
-        blank = Position(Iterate.at(problem, point), Model.blank(problem, x), record)
-        here, _ = with_new_model(problem, Start(x, point.value, 0.0, False), blank)
-        taken, _ = sarp.step(problem, point, here.model, sigma=sigma, radius=1.0)
+        problem, _, point, model = stage_of(job.solver, job.inputs)
+        taken, _ = sarp.step(problem, point, model, sigma=sigma, radius=1.0)
         return taken.move.blocks[0], -point.grad.dot(taken.move) - taken.curved
 
     for seed in range(10):

@@ -28,6 +28,16 @@ def test_first_and_second_derivatives_in_both_modes(options):
 
 @pytest.mark.slow
 @pytest.mark.interpreted
+def test_a_derivative_keeps_its_digits_where_the_hessian_is_tiny():
+    def argmin(a, unit):
+        return minimize(lambda x: jnp.sum(((x - a) / unit) ** 2), jnp.zeros(3)).x
+
+    slopes = jax.jit(jax.jacfwd(argmin))(np.ones(3), np.array([1.0, 1e8, 1e12]))
+    np.testing.assert_allclose(slopes, np.eye(3), atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.interpreted
 def test_closed_over_values_and_the_value_and_aux():
     def outputs(a):
         result = minimize(lambda x: (fun(x, a), a * x), 0.0, has_aux=True, tol=1e-10)

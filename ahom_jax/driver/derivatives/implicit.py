@@ -68,7 +68,7 @@ def _argmin(solver: Solver) -> Callable[..., Vector]:
             if bounds is not None:
                 pushed = (pushed + hessian(carried)).where(free)
             moved = jax.lax.custom_linear_solve(
-                lambda v: hessian(v.where(free)).where(free) + v - v.where(free),
+                lambda v: hessian(v.where(free)).where(free) + (v - v.where(free)),
                 pushed,
                 lambda op, b: _solve(solver, objective, op, b),
                 symmetric=True,

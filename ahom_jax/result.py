@@ -87,16 +87,21 @@ class History(_Columns):
     """
 
     _ray_numbers: Any = None
-    """They travel as a leaf of the pytree, but are no entry of the tuple, whose length is fixed."""
+    """A column like the others in the pytree, but no entry of the tuple, whose length is fixed."""
     _ray_names: tuple[str, ...] = ()
 
     @property
     def rays(self) -> np.ndarray:
         """The name of the ray that led to each entry, or "". For use outside `jit`."""
-        numbers = (
-            np.full(np.shape(self.fun), -1) if self._ray_numbers is None else self._ray_numbers
-        )
-        return np.array([*self._ray_names, ""])[np.asarray(numbers)]
+        if isinstance(self._ray_numbers, jax.core.Tracer):
+            raise TypeError("History.rays is text: read it outside jit.")
+        if self._ray_numbers is None:
+            raise ValueError("This History was rebuilt from its five columns, which hold no rays.")
+        numbers = np.nan_to_num(np.asarray(self._ray_numbers, float), nan=-1).astype(int)
+        return np.array([*self._ray_names, ""])[numbers]
+
+    def _replace(self, **changes: Any) -> "History":
+        return super()._replace(**changes).with_rays(self._ray_numbers, names=self._ray_names)
 
     def with_rays(self, numbers: Any, *, names: tuple[str, ...]) -> "History":
         history = History(*self)

@@ -371,7 +371,9 @@ class Solver:
 def history_of(record: Record) -> History | None:
     if record.history is None:
         return None
-    return History(*record.history.table.T).with_rays(record.history.rays, names=RAY_NAMES)
+    columns = History(*record.history.table.T)
+    numbers = jnp.where(jnp.isnan(columns.fun), columns.fun, record.history.rays)
+    return columns.with_rays(numbers, names=RAY_NAMES)
 
 
 def _solve_whole(solver: Solver, inputs: Inputs) -> Outcome:

@@ -43,7 +43,15 @@ def test_the_names_survive_a_transform_and_the_tuple_keeps_its_five_entries():
 
     told = jax.jit(jax.vmap(solve))(np.array([3, 4]))
     assert [set(lane) for lane in told.rays] == [{"", "cubic"}, {"", "kick"}]
-    assert len(told) == 5 and set(History(*told).rays.ravel()) == {""}
+    assert len(told) == 5 and np.array_equal(told._replace(sigma=None).rays, told.rays)
+    with pytest.raises(ValueError, match="no rays"):
+        _ = History(*told).rays
+
+
+def test_the_names_are_trimmed_with_the_other_columns():
+    result = minimize(well, np.zeros(2), (3,), history=True)
+    trimmed = jax.tree.map(lambda column: column[~np.isnan(column)], result.history)
+    assert list(trimmed.rays) == list(result.history.rays[: result.steps + 1])
 
 
 def test_a_ray_that_is_switched_off_is_not_tried():

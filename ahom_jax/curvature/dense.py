@@ -15,7 +15,7 @@ from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Hessian, Purpose, Search, Tuning, Work
 from ahom_jax.curvature.kernels import LIBRARY, Kernels
-from ahom_jax.curvature.matrix import MatrixHessian
+from ahom_jax.curvature.matrix import MatrixFactor, MatrixHessian
 from ahom_jax.curvature.spectrum import Spectrum
 
 _BLIND_STEPS = 60
@@ -137,8 +137,8 @@ class Dense:
         return hessian, Work()
 
     def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
-        root = self.kernels.inverse_root(_in_units(self.form(product, b)[0], unit.blocks[0])[0])
-        return Vector(((root @ (b * unit).blocks[0]) @ root,)) * unit
+        matrix = _in_units(self.form(product, b)[0], unit.blocks[0])[0]
+        return MatrixFactor.by_cholesky(matrix, self.kernels).solve(b * unit) * unit
 
 
 def _in_units(formed: Array, unit: Array) -> tuple[Array, Array]:

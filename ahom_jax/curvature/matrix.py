@@ -36,6 +36,19 @@ class MatrixFactor(NamedTuple):
     matrix: Array
     shift: Array
 
+    @classmethod
+    def by_cholesky(cls, matrix: Array, kernels: Kernels) -> "MatrixFactor":
+        """With no eigenpairs to fall back on, so it is of use only if it `is_definite`."""
+        root, zero = kernels.inverse_root(matrix), jnp.zeros((), matrix.dtype)
+        return cls(
+            axes=root,
+            values=jnp.ones(len(matrix), matrix.dtype),
+            is_definite=jnp.isfinite(jnp.sum(root)),
+            is_clear=jnp.bool_(True),
+            matrix=matrix,
+            shift=zero,
+        )
+
     @property
     def _weights(self) -> Array:
         return jnp.where(self.is_clear, 1, jax.lax.rsqrt(self.values))

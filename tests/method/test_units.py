@@ -232,3 +232,47 @@ def test_a_valley_whose_fall_shows_only_far_inward_is_followed(float32, never_wi
         gap = 0.0075 / size
         result = minimize(loss, jnp.array([0.4, size, 0.5 - size, 0.0167 - gap, 0.0167 + gap]))
         assert result.success and result.fun <= loss(truth)
+
+
+@pytest.mark.slow
+def test_small_units_hide_no_difference_between_two_columns(float32):
+    """They differ by 80 ulps, so the fit has one finite answer. Newton's method finds it in an
+    orthonormal basis."""
+
+    def loss(w, design, y):
+        return jnp.sum(jnp.logaddexp(0, design @ w) - y * (design @ w))
+
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        design = rng.normal(size=(120, 17))
+        y = 1.0 * (0.3 * design @ rng.normal(size=17) + rng.logistic(size=120) > 0)
+        design[:, 1] = design[:, 2] + 1e-5 * design[:, 1]
+        design = np.float32(design * 10 ** rng.uniform(-3, 3, 17))
+        basis, w = np.linalg.qr(design.astype(float))[0], np.zeros(17)
+        for _ in range(12):
+            p = 1 / (1 + np.exp(-basis @ w))
+            w -= np.linalg.solve(basis.T * (p * (1 - p)) @ basis, basis.T @ (p - y))
+        least = np.sum(np.logaddexp(0, basis @ w) - y * (basis @ w))
+        result = minimize(loss, np.zeros(17), (design, y))
+        assert result.success and "infinity" not in result.message, seed
+        assert result.fun < least + 1e-2, seed  # rounding coefficients of 1e5 costs up to this
+
+
+@pytest.mark.slow
+def test_no_kick_runs_off_along_the_null_space_of_a_quadratic():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        axes, unit = np.linalg.qr(rng.normal(size=(17, 16)))[0], 10 ** rng.uniform(-5, 5, 17)
+        data = axes @ axes.T, axes @ rng.normal(size=16), unit
+        result = minimize(lambda x, h, b, u: (x / u) @ h @ (x / u) / 2 - b @ (x / u), unit, data)
+        assert result.success and abs(result.x / unit).max() < 100, seed
+
+
+@pytest.mark.slow
+def test_a_minimum_in_a_corner_at_which_f_underflows():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        axes = np.linalg.qr(rng.normal(size=(17, 17)))[0]
+        hessian = axes * np.logspace(-7, 0, 17) @ axes.T
+        result = minimize(lambda x, h: x @ h @ x / 2, rng.random(17), hessian, bounds=(0, None))
+        assert result.success and result.fun < 1e-30, seed

@@ -19,6 +19,9 @@ from ahom_jax.method.problem import Problem, Start
 from ahom_jax.method.record import Record
 from ahom_jax.method.rules import Rule
 
+_SHORT = 0.1
+"""A unit of this share of its own scales a mode's eigenvalue by as little as a hundredth."""
+
 
 class Descent(NamedTuple):
     """How far a descent has got. One that does not lead is a *rival* of the incumbent.
@@ -110,9 +113,13 @@ def _test_for_the_end(
 
 
 def _is_trusted(problem: Problem, iterate: Iterate, model: Model) -> Array:
-    """An old metric makes a variable that has softened look flat, which would hide its gain. So
-    would leaving it out. A point that settles on such a model takes an idle step, to renew it."""
-    hides_nothing = iterate.is_fresh(problem) | (model.spectrum.definite & model.spectrum.whole)
+    """A unit that is shorter than its variable's own curvature would give can make a mode look
+    flat, which would hide its gain. An old metric has such units, and so may one that limits a
+    step. A variable that is left out hides its gain too. A point that settles on such a model takes
+    an idle step, after which the metric has neither a memory nor a limit."""
+    is_shortened = (model.stiffness * model.unit).map(lambda share: (share > 0) & (share < _SHORT))
+    is_its_own = iterate.is_fresh(problem) & ((iterate.idle > 0) | ~is_shortened.any())
+    hides_nothing = is_its_own | (model.spectrum.definite & model.spectrum.whole)
     return problem.under(Rule.FRESH_METRIC, hides_nothing, otherwise=True) & ~iterate.held.any()
 
 

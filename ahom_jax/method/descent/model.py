@@ -96,6 +96,10 @@ class Model(NamedTuple):
         flat_length = jnp.linalg.norm(jnp.where(is_flat, self.coordinates(move), 0))
         return error + precision.least_slope(problem, value) * flat_length
 
+    def error_in_curvature(self, move: Vector) -> Array:
+        """What the rounding of the Hessian can change f by, over this move."""
+        return self.spectrum.noise * self.length(move) ** 2 / 2
+
     @jax.jit
     def length(self, move: Vector) -> Array:
         return (move / self.unit).norm()

@@ -39,12 +39,17 @@ class Incumbent(NamedTuple):
         spectrum = self.model.spectrum
         return spectrum.values <= _AS_FLAT * spectrum.sizes[0]
 
+    def noise(self, problem: Problem) -> Array:
+        """The error of f itself. The cost of rounding x to its dtype puts nothing on a tail."""
+        by_storage = precision.storage_error(problem, self.point, self.model.spectrum)
+        return jnp.maximum(self.error - by_storage, precision.rounding(problem, self.point.value))
+
     def is_noisy(self, problem: Problem) -> Array:
-        return precision.is_noisy(problem, self.error, self.point.value)
+        return precision.is_noisy(problem, self.noise(problem), self.point.value)
 
     def flat_part(self, problem: Problem) -> Array:
         """The coordinates of x in the flat subspace, and in any mode that is on a tail."""
-        return self._flat_part(run_off.tail_level(problem, self.error))
+        return self._flat_part(run_off.tail_level(problem, self.noise(problem)))
 
     @jax.jit
     def _flat_part(self, level: Array) -> Array:
@@ -55,13 +60,14 @@ class Incumbent(NamedTuple):
         return jnp.where(is_tail | (self.flat_modes & has_flat_modes), coordinates, 0)
 
     def on_a_tail(self, problem: Problem, start: Start) -> Vector:
-        level = run_off.tail_level(problem, problem.curvature.tuning.stiffness_error * self.error)
+        noise = problem.curvature.tuning.stiffness_error * self.noise(problem)
+        level = run_off.tail_level(problem, noise)
         return run_off.on_a_tail(start, self.point.x, self.model.stiffness, level)
 
     def far_out(self, problem: Problem, start: Start) -> Vector:
         """The variables on a tail, and those that have grown together until noise hides their
         curvature, as the two shapes of a beta distribution do."""
-        level = run_off.tail_level(problem, self.error)
+        level = run_off.tail_level(problem, self.noise(problem))
         is_noisy = problem.under(Rule.GROWN_TOGETHER, self.is_noisy(problem))
         together = self._grown_together(start, level, is_noisy)
         return self.on_a_tail(problem, start) | together

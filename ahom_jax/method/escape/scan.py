@@ -75,6 +75,8 @@ def scan(
     """Go out by factors of four until f rises or a fall has passed its bottom, then bisect."""
     x_rounding = model.x_rounding(problem)
     least_slope = line.least_slope + model.error_along(problem, point.value, line.direction)
+    # A flat mode may be concave by its rounding error, and a kick goes far enough to show that.
+    false_curvature = jnp.where(line.seeks_rise, model.error_in_curvature(line.direction), 0)
 
     def sample(last: Scan) -> Scan:
         t = _next_length(problem, line, last, least_slope)
@@ -86,7 +88,7 @@ def scan(
         error = jnp.where(last.fell | line.seeks_rise, last.error, jnp.fmax(last.error, shown))
 
         change = trial.value - point.value
-        fell = -change > 2 * error + least_slope * t
+        fell = -change > 2 * error + (least_slope + false_curvature * t) * t
         slopes_up = _slopes_up(line, last, t=t, change=change, tangents=tangents)
         is_past_bottom = (trial.value > value + error) | slopes_up | ~fell
         has_risen = change > (

@@ -1,13 +1,15 @@
 """What each ray and rule earns and costs: the score without it, on seeds that chose none of them.
 
 It prints the score with every rule, and then a row for each rule. One that wins no run there is
-also switched off in the tests of the hard cases.
+also switched off in the tests of the hard cases. The whole takes over an hour, so each part is
+saved as it ends, and `--resume` reads those that are there.
 """
 
 import scoring  # isort: skip
 
 import json
 import os
+import pickle
 import subprocess
 import sys
 import tempfile
@@ -109,26 +111,29 @@ def main() -> None:
     add("--rules", nargs="*", choices=names, default=names, help="to switch off one at a time")
     add("--together", nargs="+", choices=names, action="append", default=[], help="and at once")
     add("--margin", type=int, default=3, help="the net wins that spare a rule the tests")
-    parser.set_defaults(first_seed=2000, draws=4)
+    add("--resume", action="store_true", help="with the parts that were saved in --out")
+    parser.set_defaults(first_seed=2000, draws=2)
     settings = parser.parse_args()
     os.environ[scoring.WAY] = "compiled"
     variants = [(name,) for name in settings.rules] + list(map(tuple, settings.together))
 
     ablations: list[Ablation] = []
+    settings.out.mkdir(parents=True, exist_ok=True)
     with common.processes(settings.jobs) as pool:
         for part in settings.parts:
-            found = pool.map(partial(perform, variants), scored.tasks(part, settings))
-            of_part = [ablation for of_task in found for ablation in of_task]
+            path = settings.out / f"rules-{part}.pickle"
+            if not (settings.resume and path.exists()):
+                found = pool.map(partial(perform, variants), scored.tasks(part, settings))
+                path.write_bytes(pickle.dumps([each for of_task in found for each in of_task]))
+            of_part = pickle.loads(path.read_bytes())
             score.report(part, [ablation.whole for ablation in of_part])
             ablations += of_part
-            saved = [(a.whole, list(a.changed.items())) for a in ablations]
-            common.save(settings.out, "rules", saved)
 
     doubtful = [v for v in variants if net_wins(v, ablations) < settings.margin]
     tests = failed_cases(doubtful, settings.jobs) if "cases" in settings.parts else None
     rows = [row(v, ablations, tests if v in doubtful else None) for v in variants]
     common.print_table(f"Each rule, in {len(ablations)} runs", rows)
-    common.save(settings.out, "rules_and_tests", {"rows": rows, "tests": tests})
+    common.save(settings.out, "rules", {"rows": rows, "tests": tests})
 
 
 if __name__ == "__main__":

@@ -97,8 +97,10 @@ class Model(NamedTuple):
         return error + precision.least_slope(problem, value) * flat_length
 
     def error_in_curvature(self, move: Vector) -> Array:
-        """What the rounding of the Hessian can change f by, over this move."""
-        return self.spectrum.noise * self.length(move) ** 2 / 2
+        """What the rounding of the Hessian can change f by, over this move. A variable with no
+        curvature adds none, whatever its unit."""
+        own = (move * self.stiffness).where(self.free)
+        return self.spectrum.noise * jnp.minimum(own.norm(), self.length(move)) ** 2 / 2
 
     @jax.jit
     def length(self, move: Vector) -> Array:

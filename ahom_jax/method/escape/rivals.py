@@ -62,6 +62,6 @@ class Challenge:
         if self.problem.is_widened:  # a kick may run along a redundant column
             by_the_data = precision.least_slope(self.problem, point.value) * growth
             error = jnp.where(self.is_a_kick, by_the_data, error)
-        error += jnp.where(self.is_a_kick, model.spectrum.noise * growth**2 / 2, 0)
+        error += jnp.where(self.is_a_kick, model.error_in_curvature(point.x - best.x), 0)
         # A rough metric overstates that, and rounding cannot halve a sum of squares.
         return jnp.where(point.value >= 0, jnp.minimum(error, best.value / 2), error)

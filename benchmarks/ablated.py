@@ -41,7 +41,9 @@ def pytest_pyfunc_call(pyfuncitem: Any) -> bool:
     from ahom_jax.method import rules
 
     folder = pyfuncitem.config.getoption("--ablate")
-    variants = list(map(tuple, json.loads((folder / "variants").read_text())))
+    # One test that needs a rule is enough, and each failure costs a search.
+    needed = [v for path in folder.glob("*.json") for v in json.loads(path.read_text())[1]]
+    variants = [tuple(v) for v in json.loads((folder / "variants").read_text()) if v not in needed]
     arguments = {name: pyfuncitem.funcargs[name] for name in pyfuncitem._fixtureinfo.argnames}
 
     def passes() -> bool:
@@ -56,5 +58,7 @@ def pytest_pyfunc_call(pyfuncitem: Any) -> bool:
             return True
     passed, failed = effects(passes, variants, bool)
     assert passed, "it fails with every rule"
-    (folder / f"{uuid.uuid4()}.json").write_text(json.dumps([pyfuncitem.nodeid, list(failed)]))
+    draft = folder / str(uuid.uuid4())  # other processes read the folder
+    draft.write_text(json.dumps([pyfuncitem.originalname, list(failed)]))
+    draft.rename(draft.with_suffix(".json"))
     return True

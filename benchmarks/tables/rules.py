@@ -1,6 +1,6 @@
 """What each ray and rule earns and costs: the score without it, on seeds that chose none of them.
 
-It prints the score with every rule, and then a row for each rule. One that wins no run there is
+It prints the score with every rule, and then a row for each rule. One that wins few runs there is
 also switched off in the tests of the hard cases. The whole takes over an hour, so each part is
 saved as it ends, and `--resume` reads those that are there.
 """
@@ -62,14 +62,14 @@ def perform(variants: list[Variant], task: scoring.Task) -> list[Ablation]:
     return [ablate(variants, case) for case in scoring.cases_of(task)]
 
 
-def failed_cases(variants: list[Variant], jobs: int) -> dict[str, list[Variant]]:
-    """For each test of a hard case, the variants that fail it."""
+def failed_cases(variants: list[Variant], jobs: int) -> dict[Variant, str]:
+    """For each variant that fails a test of a hard case, the first such test."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "variants").write_text(json.dumps(variants))
         options = ["-q", "--tb=no", "-m", "", "-n", str(jobs), "-p", "ablated", "--ablate", folder]
         subprocess.run([sys.executable, "-m", "pytest", *options, *scoring.CASES], cwd=common.ROOT)
         found = (json.loads(path.read_text()) for path in Path(folder).glob("*.json"))
-        return {test: list(map(tuple, failed)) for test, failed in found}
+        return {tuple(variant): test for test, failed in found for variant in failed}
 
 
 def pairs_for(variant: Variant, ablations: list[Ablation]) -> list[tuple[scoring.Run, ...]]:
@@ -80,7 +80,7 @@ def net_wins(variant: Variant, ablations: list[Ablation]) -> int:
     return sum(on.is_solved - off.is_solved for on, off in pairs_for(variant, ablations))
 
 
-def row(variant: Variant, ablations: list[Ablation], tests: dict | None) -> dict[str, Any]:
+def row(variant: Variant, ablations: list[Ablation], tests: dict) -> dict[str, Any]:
     """The work is that with the rule over that without, on the runs that it changes."""
     pairs = pairs_for(variant, ablations)
     won = [(on, off) for on, off in pairs if on.is_solved and not off.is_solved]
@@ -98,10 +98,8 @@ def row(variant: Variant, ablations: list[Ablation], tests: dict | None) -> dict
         "loses": sum(off.is_solved and not on.is_solved for on, off in pairs),
         "gradients": ratio("gradients"),
         "Hessians": ratio("hessians"),
-        "tests": "" if tests is None else sum(variant in failed for failed in tests.values()),
-        "wins most on": "; ".join(
-            name for name, _ in Counter(r.row for r, _ in won).most_common(2)
-        ),
+        "needed for": tests.get(variant)
+        or "; ".join(name for name, _ in Counter(r.row for r, _ in won).most_common(2)),
     }
 
 
@@ -130,10 +128,10 @@ def main() -> None:
             ablations += of_part
 
     doubtful = [v for v in variants if net_wins(v, ablations) < settings.margin]
-    tests = failed_cases(doubtful, settings.jobs) if "cases" in settings.parts else None
-    rows = [row(v, ablations, tests if v in doubtful else None) for v in variants]
+    tests = failed_cases(doubtful, settings.jobs) if "cases" in settings.parts else {}
+    rows = [row(v, ablations, tests) for v in variants]
     common.print_table(f"Each rule, in {len(ablations)} runs", rows)
-    common.save(settings.out, "rules", {"rows": rows, "tests": tests})
+    common.save(settings.out, "rules", rows)
 
 
 if __name__ == "__main__":

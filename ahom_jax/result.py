@@ -150,6 +150,7 @@ class Clues(NamedTuple):
         array, row: The name, in bytes, of the data that holds NaN, and its first such row.
         violated: Shaped like the multipliers, each row's violation over its scale.
         is_dependent: Whether the active constraints and bounds are.
+        factorisations: Those that interior steps tried.
         own_error: By how much the user's own f differs from `fun`, if that is worth a word, or 0.
         may_widen: Whether arithmetic="float64" would give the solve more digits.
         has_tol: Whether the user passed a tolerance.
@@ -164,6 +165,7 @@ class Clues(NamedTuple):
     own_error: Any = None
     may_widen: Any = None
     has_tol: Any = None
+    factorisations: Any = None
 
 
 class _Fields(NamedTuple):

@@ -1,1 +1,1 @@
-"""General constraints: rounds of the method on a merit function. Read `solve.py` first."""
+"""General constraints: interior steps, and a verdict on their active set. Read `solve.py` first."""

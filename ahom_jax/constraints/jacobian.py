@@ -87,7 +87,10 @@ class Matrix:
         return self.matrix @ move.blocks[0]
 
     def norms(self, unit: Vector) -> Array:
-        return jnp.linalg.norm(self.matrix * unit.blocks[0][None, :], axis=1)
+        """In the user's units, the squares can leave the dtype's range."""
+        scaled = abs(self.matrix * unit.blocks[0][None, :])
+        largest = jnp.max(scaled, axis=1, keepdims=True)
+        return largest[:, 0] * jnp.linalg.norm(scaled / jnp.where(largest > 0, largest, 1), axis=1)
 
     def scaled(self, factors: Array, unit: Vector) -> Array:
         return factors[:, None] * self.matrix * unit.blocks[0][None, :]

@@ -8,9 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.objective import Objective
+from ahom_jax.constraints.opening import Opening
+from ahom_jax.core.box import Box
+from ahom_jax.core.objective import Objective, Point, apart
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.interface import Condenser
+from ahom_jax.method import precision
 from ahom_jax.method.problem import Problem, Start
+
+_FAR = 1e6
+"""In multiples of a variable's size at the start."""
 
 Evaluate = Callable[[Vector, Any], tuple[Array, Array]]
 """From a point and the operands, to f and the values of the constraints, which are the *rows*."""
@@ -96,6 +103,9 @@ class Constrained:
             theory can differ by the user's rounding, so that counts in wider arithmetic too.
         batch: How many products with the Jacobian may be formed at once.
         is_dense: Whether the Jacobian is stored as a matrix.
+        condenser: What factorises the systems of interior steps, if they are to be taken.
+        opening: The scales at x0, once they have been measured.
+        is_own_value_finite: Whether f is so at a point in the user's own arithmetic.
     """
 
     problem: Problem
@@ -107,6 +117,19 @@ class Constrained:
     feasible_share: float
     batch: int
     is_dense: bool
+    condenser: Condenser | None
+    opening: Opening
+    is_own_value_finite: Callable[[Vector], Any]
+
+    @property
+    def box(self) -> tuple[Vector, Vector]:
+        region, far = self.problem.region, self.x0.map(lambda x: jnp.full_like(x, jnp.inf))
+        return (region.lower, region.upper) if isinstance(region, Box) else (-far, far)
+
+    @property
+    def hessian_eps(self) -> float:
+        """Differences of gradients keep at best two thirds of the digits."""
+        return self.problem.eps if self.problem.objective.exact else self.problem.eps ** (2 / 3)
 
     @property
     def is_equation(self) -> Array:
@@ -115,9 +138,27 @@ class Constrained:
     def at(self, x: Vector) -> tuple[Array, Array]:
         return self.evaluate(x, self.operands)
 
+    def apart(self, x: Vector) -> tuple[Array, Array]:
+        """The same, in kernels that each of its callers shares."""
+        return apart(self.at, x)
+
     def sizes(self, x: Vector) -> Vector:
-        zero = jnp.zeros((), x.dtype)
-        return Start(self.x0, zero, zero, is_x0=jnp.bool_(True)).sizes(x)
+        return abs(x).map(jnp.maximum, self.opening.sizes)
+
+    def is_unbounded(self, x: Vector, value: Array) -> Array:
+        at_x0 = jnp.where(jnp.isfinite(self.opening.value), self.opening.value, 0)
+        start = Start(self.x0, at_x0, at_x0, is_x0=jnp.bool_(True))
+        return precision.is_unbounded(self.problem, start, Point(x, value, x))
+
+    def way_out(self, x: Vector) -> Vector:
+        """The signs of the variables that have grown so far that they may be running off."""
+        return x.where((x / self.opening.sizes).map(lambda times: abs(times) > _FAR)).map(jnp.sign)
+
+    def is_surely_feasible(self, rows: Array) -> Array:
+        """To within rounding at the start, so that going far out excuses nothing."""
+        scales = jnp.where(jnp.isfinite(self.opening.scales), self.opening.scales, 0)
+        allowed = precision.SPREAD * self.problem.eps * scales
+        return jnp.all(abs(self.violations(rows)) <= allowed)
 
     def units(self, x: Vector, stiffness: Vector, *, gain: Array) -> Vector:
         """One over the stiffness. Without any, a variable's size is taken to be worth `gain`."""

@@ -1,14 +1,17 @@
-"""Newton's method on the optimality conditions, with a primal-dual guess of the active set."""
+"""Newton's method on the optimality conditions of an active set, which meets bounds exactly."""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.constraints import tangent, tolerance
-from ahom_jax.constraints.jacobian import Factors, Matrix, linearized
+from ahom_jax.constraints import active_set, steep, tangent, tolerance
+from ahom_jax.constraints.jacobian import Jacobian, Matrix, linearized
 from ahom_jax.constraints.merit import Constrained
+from ahom_jax.constraints.report import Report, geometry_of
 from ahom_jax.core.control import either, loop, select
+from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.method import precision
 
@@ -18,114 +21,70 @@ _SHRINKING = 0.8
 """A step must be shorter than this share of the last. Toward a quartic minimum it is 2/3."""
 _MOST_MISSES = 3
 """Steps that are not, as when the active set changes, before the iteration is given up."""
+_EXPLAINED = 1e-3
+"""A slope within this share of the rows' forces on its variable may be their error."""
+_FAINT = 1e-10
+"""The share of f's gain, over a variable's size, that is no force worth holding it off a bound."""
 
 
-class Geometry(NamedTuple):
-    """What only a stored Jacobian and Hessian show.
-
-    Attributes:
-        slopes: Those of the multipliers, with which the merit function has the constrained
-            problem's own second and third derivatives along the constraints.
-        projector: Takes a move to one that keeps to the active constraints.
-        lowest: The lowest eigenvalue along them, in the user's units.
-        is_definite: Whether that is positive beyond its error.
-    """
-
-    slopes: Array
-    projector: Array
-    lowest: Array
-    is_definite: Array
-
-
-class Report(NamedTuple):
-    """A point and its multipliers, as the optimality conditions see them.
-
-    Attributes:
-        x, multipliers, value, rows, unit: The point, f and the rows there, and the metric.
-        allowed: The violations that are only rounding.
-        active: The equations, and the rows that press on a limit.
-        is_feasible: Whether every row is within its limits, and each active one is on its own.
-        is_independent: Whether the active rows and bounds are.
-        has_idle_row: Whether a row is on a limit that does not hold it.
-        downhill: The steepest way down, in the metric, that keeps to the active constraints.
-        geometry: `None` on the matrix-free path.
-    """
+class Guess(NamedTuple):
+    """A point near a solution, its multipliers, and a metric. An inactive row has none."""
 
     x: Vector
     multipliers: Array
-    value: Array
-    rows: Array
     unit: Vector
-    allowed: Array
-    active: Array
-    is_feasible: Array
-    is_independent: Array
-    has_idle_row: Array
-    downhill: Vector
-    geometry: Geometry | None
-
-    @classmethod
-    def blank(cls, constrained: Constrained) -> "Report":
-        x, rows, no = constrained.x0.zeros(), jnp.zeros_like(constrained.lower), jnp.bool_(False)
-        zero, geometry = jnp.zeros((), x.dtype), None
-        if constrained.is_dense:
-            slopes, projector = (jnp.zeros((k, x.size), x.dtype) for k in (len(rows), x.size))
-            geometry = Geometry(slopes, projector, lowest=zero, is_definite=no)
-        return cls(
-            x=x,
-            multipliers=rows,
-            value=zero,
-            rows=rows,
-            unit=x,
-            allowed=rows,
-            active=rows > 0,
-            is_feasible=no,
-            is_independent=no,
-            has_idle_row=no,
-            downhill=x,
-            geometry=geometry,
-        )
 
 
-class _Iterate(NamedTuple):
-    """The next point, the `length` of the step to it, and the `report` with the `shortest`."""
+class _Step(NamedTuple):
+    """Where a step leads.
 
-    report: Report
-    shortest: Array
+    Attributes:
+        x, multipliers, length: The next point, and the length of the step in the metric.
+        is_lifted: The variables that were moved off a bound on which their slope is not finite.
+        is_creeping: Whether the gap to some bound has yet to settle.
+    """
+
     x: Vector
     multipliers: Array
     length: Array
+    is_lifted: Vector
+    is_creeping: Array
+
+
+class _Iterate(NamedTuple):
+    """The last `step`, and the `report` of the point whose step was the `shortest`."""
+
+    report: Report
+    shortest: Array
+    step: _Step
     is_done: Array
     misses: Array
     steps: Array
 
 
 def polish(
-    constrained: Constrained, first: Report, *, moves: Array, budget: Array
+    constrained: Constrained, guess: Guess, *, moves: Array, budget: Array
 ) -> tuple[Report, Array, Array]:
-    """From the x, multipliers and metric of `first`: the best feasible report, whether it solves
-    the conditions, and the steps taken. Unless it `moves`, only the multipliers change."""
+    """The best feasible report, whether it solves the conditions, and the steps taken. Unless it
+    `moves`, only the multipliers change."""
+    eps = constrained.problem.eps
 
     def advance(last: _Iterate) -> _Iterate:
-        eps, unit = constrained.problem.eps, first.unit
-        error = unit * jnp.where(moves, precision.ULPS * eps * (last.x / unit).norm(), 0)
-        here = constrained.problem.region.snapped(last.x, error)
-        report, x, multipliers, length = _step(
-            constrained, here, last.multipliers, unit=unit, moves=moves
+        report, step = _step(constrained, last.step, unit=guess.unit, moves=moves)
+        size = tolerance.extent(report.x, report.value, unit=report.unit)
+        is_shrinking = step.length < _SHRINKING * last.step.length
+        is_exact, is_near = (
+            step.length <= precision.ULPS * eps * size,
+            step.length <= eps**0.5 * size,
         )
-        size = tolerance.extent(report.x, report.value, unit=unit)
-        is_shrinking = length < _SHRINKING * last.length
-        is_exact = length <= precision.ULPS * eps * size
-        has_levelled = ~is_shrinking & (length <= eps**0.5 * size)
-        is_best = report.is_feasible & (length < last.shortest)
+        is_done = (is_exact & (report.is_feasible | ~moves)) | (is_near & ~is_shrinking)
+        is_best = report.is_feasible & (step.length <= last.shortest) & ~step.is_creeping
         return _Iterate(
             report=either(is_best, report, last.report),
-            shortest=jnp.where(is_best, length, last.shortest),
-            x=x,
-            multipliers=multipliers,
-            length=length,
-            is_done=(is_exact & (report.is_feasible | ~moves)) | has_levelled,
-            misses=last.misses + (~is_shrinking).astype(jnp.int32),
+            shortest=jnp.where(is_best, step.length, last.shortest),
+            step=step,
+            is_done=is_done & ~step.is_creeping,
+            misses=last.misses + (~is_shrinking & ~is_near).astype(jnp.int32),
             steps=last.steps + 1,
         )
 
@@ -133,116 +92,142 @@ def polish(
         has_budget = now.steps < jnp.minimum(budget, _MOST_STEPS)
         return ~now.is_done & (now.misses < _MOST_MISSES) & has_budget
 
-    none, no, far = jnp.int32(0), jnp.bool_(False), jnp.full_like(first.value, jnp.inf)
-    unbegun = _Iterate(
-        first._replace(is_feasible=no),
-        far,
-        first.x,
-        first.multipliers,
-        far,
-        no,
-        misses=none,
-        steps=none,
-    )
-    end = loop(is_going, advance, unbegun)
-    size = tolerance.extent(end.report.x, end.report.value, unit=first.unit)
-    is_near = end.shortest <= constrained.problem.eps**0.5 * size
-    return end.report, end.report.is_feasible & is_near, end.steps
+    none, no, far = jnp.int32(0), jnp.bool_(False), jnp.full((), jnp.inf, guess.x.dtype)
+    x = constrained.problem.region.clip(guess.x)
+    nowhere = x.map(lambda block: jnp.zeros(block.shape, bool))
+    first = _Step(x, guess.multipliers, length=far, is_lifted=nowhere, is_creeping=no)
+    blank = Report.blank(constrained)._replace(x=x, unit=guess.unit)
+    end = loop(is_going, advance, _Iterate(blank, far, first, is_done=no, misses=none, steps=none))
+    size = tolerance.extent(end.report.x, end.report.value, unit=end.report.unit)
+    return end.report, end.report.is_feasible & (end.shortest <= eps**0.5 * size), end.steps
 
 
 def _step(
-    constrained: Constrained, x: Vector, multipliers: Array, *, unit: Vector, moves: Array
-) -> tuple[Report, Vector, Array, Array]:
-    """The report of a point, the next point and multipliers, and the length of that step."""
-    problem, lagrangian = constrained.problem, constrained.lagrangian(multipliers)
+    constrained: Constrained, last: _Step, *, unit: Vector, moves: Array
+) -> tuple[Report, _Step]:
+    """The report of the point that the last step led to, and the next step."""
+    (x, multipliers, *_), problem = last, constrained.problem
+    lagrangian, nearest = constrained.lagrangian(multipliers), steep.Nearest.to(constrained, x)
     value, rows, jacobian = linearized(constrained, x)
-    point, product = lagrangian.linearize(x)
-    rounding, allowed = tolerance.allowances(constrained, x, (value, rows, jacobian), unit=unit)
-    norms, negligible = jacobian.norms(unit), tolerance.negligible_length(constrained, x, unit=unit)
-    # A slope in the metric is nothing if following it could not change f.
-    least = precision.rounding(problem, value) + (problem.eps * (x / unit).norm()) ** 2
-    least_slope = jnp.sqrt(precision.SPREAD * least) + negligible
+    untamed, product = lagrangian.linearize(x, is_tamed=False)
+    point = untamed._replace(grad=problem.region.tamed(x, untamed.grad))
+    hessian = tangent.formed(constrained, lagrangian, point, product)
+    curvatures = Vector((jnp.diag(hessian),)) if constrained.is_dense else x.zeros()
+    unit = _in_its_own_units(constrained, unit, x, value=value, curvatures=curvatures)
 
-    slopes = problem.projected_grad(point) * unit
-    is_held = problem.region.touching(x).map(
-        lambda touches, slope: touches & (abs(slope) <= least_slope), slopes
+    linear = value, rows, jacobian
+    held = active_set.guessed(
+        constrained, untamed, linear, multipliers, nearest, unit=unit, is_stored=~moves
     )
-    free = unit - unit.where(is_held)
-    side = _sides(
-        constrained,
-        rows,
-        force=multipliers * norms / least_slope,
-        drift=-jacobian.push(slopes * free) / norms / least_slope,
-        rounding=rounding,
-        allowed=allowed,
+    limits = jnp.where(held.side > 0, constrained.upper, constrained.lower)
+    gaps = jnp.where(held.active, rows - limits, 0)
+    factors = jnp.where(held.active & (held.norms > 0), 1 / held.norms, 0)
+    system = tangent.system(
+        constrained, hessian, jacobian, factors=factors, unit=unit, free=held.free
     )
-    active = (side != 0) | constrained.is_equation
-    gaps = jnp.where(active, rows - jnp.where(side > 0, constrained.upper, constrained.lower), 0)
-    factors = jnp.where(active & (norms > 0), 1 / norms, 0)
-    linear = point, product, jacobian
-    system = tangent.system(constrained, lagrangian, linear, factors=factors, unit=unit, free=free)
-
     move, change, _ = system.solve(point.grad, gaps)
-    change = jnp.where(moves, change, system.change(point.grad))
-    following = jnp.where(active, multipliers + change, 0)
-    following = jnp.where(constrained.is_equation | (following * side > 0), following, 0)
+    at_rest = system.change(point.grad)
+    following = jnp.where(held.active, multipliers + jnp.where(moves, change, at_rest), 0)
+    following = jnp.where(constrained.is_equation | (following * held.side > 0), following, 0)
     move = select(moves, move, move.zeros())
-    length = (move / unit).norm() + jnp.linalg.norm((following - multipliers) * norms)
+    length = (move / unit).norm() + jnp.linalg.norm((following - multipliers) * held.norms)
+    is_negligible = length <= tolerance.negligible_length(constrained, x, unit=unit)
+    step = _Step(x + move, following, jnp.where(is_negligible, 0, length), *last[3:])
+    if problem.region.bounded:
+        is_steep = _is_steep(constrained, nearest, point.grad, curvatures=curvatures, x=x)
+        bounded = _within_bounds(constrained, nearest, step, x=x, held=held, is_steep=is_steep)
+        step = select(moves, bounded, step)
 
-    is_on_a_limit = jnp.minimum(rows - constrained.lower, constrained.upper - rows) <= allowed
     misses = jnp.maximum(abs(gaps), abs(constrained.violations(rows)))
+    along = system.split.tangent((point.grad * unit).where(held.free))
     report = Report(
         x=x,
-        multipliers=jnp.where(active, multipliers, 0),
+        multipliers=jnp.where(held.active, multipliers, 0),
         value=value,
         rows=rows,
         unit=unit,
-        allowed=allowed,
-        active=active,
-        is_feasible=jnp.all(misses <= allowed) & jnp.isfinite(value),
-        is_independent=system.split.is_independent(active),
-        has_idle_row=jnp.any(is_on_a_limit & ~active),
-        downhill=-system.split.tangent(slopes.where(free)) * free,
-        geometry=_geometry(system, jacobian, unit),
+        held=held,
+        is_feasible=jnp.all(misses <= held.allowed) & jnp.isfinite(value),
+        is_independent=system.split.is_independent(held.active),
+        downhill=-along * held.free,
+        gain=system.gain(
+            along, least_slope=constrained.feasible_share * (abs(multipliers) @ held.norms)
+        ),
+        lone_gain=_lone_gain(constrained, point, jacobian, held, hessian=hessian),
+        geometry=geometry_of(system, jacobian, held, nearest.inward),
     )
-    return report, x + move, following, jnp.where(length <= negligible, 0, length)
+    return report, step
 
 
-def _sides(
+def _in_its_own_units(
+    constrained: Constrained, unit: Vector, x: Vector, *, value: Array, curvatures: Vector
+) -> Vector:
+    """A variable that has curvature takes its unit from that. On its way to 1e-30 that of x log x
+    grows as much, and a penalty may have left a far shorter unit, in which f looks flat."""
+
+    def own_unit(unit: Array, curvature: Array, size: Array) -> Array:
+        longest = jnp.maximum(unit, size * jax.lax.rsqrt(abs(value)))
+        return jnp.where(curvature != 0, jnp.minimum(jax.lax.rsqrt(abs(curvature)), longest), unit)
+
+    return unit.map(own_unit, curvatures, constrained.sizes(x))
+
+
+def _lone_gain(
     constrained: Constrained,
-    rows: Array,
+    lagrangian: Point,
+    jacobian: Jacobian,
+    held: active_set.Held,
     *,
-    force: Array,
-    drift: Array,
-    rounding: Array,
-    allowed: Array,
+    hessian: Any,
 ) -> Array:
-    """1 for a row that presses on its upper limit, -1 on its lower, and else 0.
+    """No poor metric can hide it. A variable with no curvature moves by its size."""
+    if not isinstance(jacobian, Matrix):
+        return jnp.zeros_like(lagrangian.value)
+    x, slopes, own = (
+        lagrangian.x,
+        abs(lagrangian.grad.where(held.free).blocks[0]),
+        abs(jnp.diag(hessian)),
+    )
+    moves = jnp.where(own > 0, slopes / own, constrained.sizes(x).blocks[0])
+    error = _EXPLAINED * abs(held.multipliers) @ abs(jacobian.matrix)
+    error += constrained.feasible_share * abs(hessian) @ abs(x.blocks[0])
+    return jnp.max(jnp.where(slopes > error, slopes * moves, 0))
 
-    It presses if it is past the limit by more than `rounding`, has a multiplier, or is on the limit
-    and descent would take it past. `force` and `drift` measure the last two, and count from 1.
-    """
 
-    def presses(sign: int, excess: Array) -> Array:
-        is_carried_past = (excess >= -allowed) & (sign * drift > 1) & ~(abs(force) > 1)
-        return (excess > rounding) | (sign * force > 1) | is_carried_past
+def _is_steep(
+    constrained: Constrained, nearest: steep.Nearest, grad: Vector, *, curvatures: Vector, x: Vector
+) -> Vector:
+    force = abs(grad) + constrained.sizes(x).map(lambda s: _FAINT * constrained.opening.gain / s)
+    return curvatures.map(
+        lambda own, gap, force: steep.holds_itself_off(own, gap=gap, force=force),
+        nearest.gap,
+        force,
+    )
 
-    is_high, is_low = presses(1, rows - constrained.upper), presses(-1, constrained.lower - rows)
-    return jnp.where(is_high, 1, jnp.where(is_low, -1, 0)).astype(rows.dtype)
 
-
-def _geometry(system: tangent.System, jacobian: Any, unit: Vector) -> Geometry | None:
-    """Let R be the right inverse of the active rows A, Q = R A and P = I - Q. Multipliers with the
-    slopes R^T (s Q / 2 - H P - H Q / 2) turn the merit's Hessian H into P^T H P + s Q^T Q."""
-    reduced, split = system.reduced, system.split
-    if not (reduced and isinstance(split, Factors) and isinstance(jacobian, Matrix)):
-        return None
-    units, hessian = unit.blocks[0], reduced.hessian
-    normal = split.inverse @ jacobian.scaled(system.factors, unit)
-    scaled = split.inverse.T @ ((normal + hessian @ normal) / 2 - hessian)
-    return Geometry(
-        slopes=system.factors[:, None] * scaled / units[None, :],
-        projector=jnp.eye(len(units), dtype=units.dtype) - units[:, None] * normal / units[None, :],
-        lowest=reduced.lowest(units),
-        is_definite=reduced.values[0] > reduced.noise,
+def _within_bounds(
+    constrained: Constrained,
+    nearest: steep.Nearest,
+    step: _Step,
+    *,
+    x: Vector,
+    held: active_set.Held,
+    is_steep: Vector,
+) -> _Step:
+    """A variable ends exactly on a bound that it crosses or all but reaches, unless it is steep.
+    One whose slope on a bound is not finite is lifted off it, where the slope can be read."""
+    problem, is_lifted = constrained.problem, step.is_lifted | held.is_unreadable
+    is_sound = jnp.isfinite(step.length) & ~held.is_unreadable.any()
+    move = select(is_sound, step.x - x, x.zeros())
+    error = held.unit * (precision.ULPS * problem.eps * (x / held.unit).norm())
+    snapped = problem.region.snapped(x + move, error.map(jnp.maximum, nearest.least * 2))
+    following = (is_steep | is_lifted).map(jnp.where, nearest.approached(x, move), snapped)
+    following = held.is_unreadable.map(jnp.where, nearest.at_gap(nearest.least), following)
+    following = problem.region.clip(following)
+    return step._replace(
+        x=following,
+        multipliers=jnp.where(is_sound, step.multipliers, held.multipliers),
+        length=jnp.where(held.is_unreadable.any(), jnp.inf, step.length),
+        is_lifted=is_lifted,
+        is_creeping=nearest.is_creeping(x, following) | held.is_unreadable.any(),
     )

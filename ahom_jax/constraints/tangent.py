@@ -1,7 +1,7 @@
 """The Lagrangian's Hessian along the active constraints, and the linear optimality conditions."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -84,6 +84,16 @@ class System:
         step = normal + along
         return step * free, self.change(grad + self.product(step * free)), converged
 
+    def gain(self, slopes: Vector, *, least_slope: Array) -> Array:
+        """What Newton's step gains from these scaled slopes along the rows, or 0 if it is unknown.
+        A flat direction counts as curved by its rounding error, and only above `least_slope`."""
+        if self.reduced is None:
+            return jnp.zeros((), slopes.dtype)
+        _, values, vectors, noise = self.reduced
+        along = vectors @ slopes.blocks[0]
+        is_real = (abs(values) > noise) | (abs(along) > least_slope)
+        return jnp.sum(jnp.where(is_real, along**2 / jnp.maximum(abs(values), noise), 0)) / 2
+
     def change(self, grad: Vector) -> Array:
         """That in the multipliers which best cancels a gradient, with x fixed."""
         return -self.factors * self.split.multipliers((grad * self.free).where(self.free))
@@ -108,25 +118,29 @@ class System:
         return found.vector * jnp.where(found.indefinite, 0, 1).astype(b.dtype), found.converged
 
 
+def formed(constrained: Constrained, lagrangian: Objective, point: Point, product: Operator) -> Any:
+    """The Lagrangian's Hessian, in its `Curvature`'s own form."""
+    curvature = constrained.problem.curvature
+    hessian = curvature.form(product, point.x)[0]
+    if lagrangian.exact:
+        hessian = curvature.mended(hessian, lagrangian.differences(point))
+    return jnp.where(jnp.isfinite(hessian), hessian, 0) if constrained.is_dense else hessian
+
+
 def system(
     constrained: Constrained,
-    lagrangian: Objective,
-    linear: tuple[Point, Operator, Jacobian],
+    hessian: Any,
+    jacobian: Jacobian,
     *,
     factors: Array,
     unit: Vector,
     free: Vector,
 ) -> System:
-    point, product, jacobian = linear
-    curvature, split = constrained.problem.curvature, jacobian.split(factors, free)
-    hessian = curvature.form(product, point.x)[0]
-    if lagrangian.exact:
-        hessian = curvature.mended(hessian, lagrangian.differences(point))
+    split = jacobian.split(factors, free)
     if not isinstance(split, Factors):
         return System(factors, free, split, hessian, None, constrained)
-    hessian, units = jnp.where(jnp.isfinite(hessian), hessian, 0), unit.blocks[0]
-    eps = constrained.problem.eps if lagrangian.exact else constrained.problem.eps ** (2 / 3)
-    reduced = Reduced.of(units[:, None] * hessian * units[None, :], split.projector, eps=eps)
+    scaled = unit.blocks[0][:, None] * hessian * unit.blocks[0][None, :]
+    reduced = Reduced.of(scaled, split.projector, eps=constrained.hessian_eps)
 
     def stored(v: Vector) -> Vector:
         return Vector((hessian @ v.blocks[0],))

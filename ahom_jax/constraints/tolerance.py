@@ -3,17 +3,66 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.constraints.jacobian import Jacobian
+from ahom_jax.constraints.jacobian import Jacobian, Matrix
 from ahom_jax.constraints.merit import Constrained
+from ahom_jax.constraints.opening import Opening
+from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.method import precision
+from ahom_jax.method.rules import Rule
 
 _NEGLIGIBLE = 1e-16
 """The share of its size at which a variable counts as zero. Without a floor, no point would be
 near enough to a solution at the origin."""
+_AMONG_THE_OTHERS = 1e-2
+"""A size from the rows is at least this share of the largest such, or of 1."""
+_STIFFEST = 1e4
+"""The longest that the sizes count as, over the length that is worth the first gain."""
 _KEPT = 1e-4
 """The share of its size that a variable near zero keeps, for descent's sake. All of it would make
 rows that disagree look met after a far start."""
+
+
+def opening(
+    constrained: Constrained, point: Point, linear: tuple[Array, Array, Jacobian]
+) -> Opening:
+    """The scales at x0, where `point` has f and its gradient."""
+    (value, rows, jacobian), x, problem = linear, point.x, constrained.problem
+    sizes = Opening.unmeasured(constrained.x0, rows).sizes
+    if isinstance(jacobian, Matrix):
+        by_the_rows = _sizes_by_the_rows(constrained, x, rows, jacobian.matrix)
+        x0 = constrained.x0
+        says_nothing = x0.map(lambda x: x == 0) | problem.region.touching(x0)
+        is_used = says_nothing.map(
+            lambda unknown: unknown & problem.under(Rule.SIZES_BY_ROWS, by_the_rows > 0)
+        )
+        sizes = is_used.map(jnp.where, abs(x).map(lambda x: jnp.maximum(x, by_the_rows)), sizes)
+    scales = jacobian.norms(sizes) + abs(constrained.violations(rows))
+    slope = abs(problem.projected_grad(point)).dot(sizes)
+    # At a stationary start the slope is rounding error, and f itself is the only scale.
+    gain = jnp.maximum(slope, problem.eps**0.25 * abs(value))
+    return Opening(
+        sizes,
+        scales=jnp.where(scales > 0, scales, jnp.inf),
+        gain=jnp.where(jnp.isfinite(gain) & (gain > 0), gain, 1),
+        value=value,
+    )
+
+
+def _sizes_by_the_rows(constrained: Constrained, x: Vector, rows: Array, jacobian: Array) -> Array:
+    """A start at zero or on a bound says nothing of a variable's size. Its rows do: the geometric
+    mean of the moves that would change each by its own terms, or 0 if there is none."""
+    distances = abs(jnp.stack([constrained.lower, constrained.upper]) - rows[None, :])
+    terms = jnp.max(jnp.where(jnp.isfinite(distances), distances, 0), axis=0)
+    moves = (terms + abs(jacobian) @ abs(x.blocks[0]))[:, None] / abs(jacobian)
+    is_known = (moves > 0) & jnp.isfinite(moves)
+    count = jnp.sum(is_known, axis=0).astype(rows.dtype)
+    mean = jnp.sum(jnp.log(jnp.where(is_known, moves, 1)), axis=0) / count
+    sizes = jnp.where(count > 0, jnp.exp(mean), 0)
+    # One tiny limit gives a size that slows the steps. Too large a one only loosens the tolerances,
+    # which float32 has no digits to spare for.
+    share = 0 if constrained.problem.is_single else _AMONG_THE_OTHERS
+    return jnp.where(count > 0, jnp.maximum(sizes, share * jnp.minimum(jnp.max(sizes), 1)), 0)
 
 
 def extent(x: Vector, value: Array, *, unit: Vector) -> Array:
@@ -22,7 +71,9 @@ def extent(x: Vector, value: Array, *, unit: Vector) -> Array:
 
 
 def negligible_length(constrained: Constrained, x: Vector, *, unit: Vector) -> Array:
-    return _NEGLIGIBLE * (constrained.sizes(x) / unit).norm()
+    """Beside a pole in the curvature, the metric overstates the length of a size."""
+    most = _STIFFEST * jnp.sqrt(constrained.opening.gain)
+    return _NEGLIGIBLE * jnp.minimum((constrained.sizes(x) / unit).norm(), most)
 
 
 def allowances(
@@ -31,16 +82,18 @@ def allowances(
     """The violations that the solver's rounding explains, and those that the user's does too.
 
     `linear` holds f, the rows and their Jacobian at x. A start that is far off, or is zero and so
-    counts as 1, can overstate the variables' sizes by any factor, so x's own extent caps them.
+    counts as 1, can overstate the variables' sizes by any factor, so x's own extent caps them. And
+    a slope that has grown since the start excuses only the terms that it has made, or x y >= 1
+    would pass at (0, 1e20).
     """
     value, rows, jacobian = linear
-    by_sizes, norms = jacobian.norms(constrained.sizes(x)), jacobian.norms(unit)
-    scales = jnp.minimum(by_sizes, norms * extent(x, value, unit=unit)) + abs(rows)
+    norms, terms = jacobian.norms(unit), jacobian.norms(abs(x)) + abs(rows)
+    by_sizes = jnp.minimum(jacobian.norms(constrained.sizes(x)), constrained.opening.scales)
+    scales = jnp.minimum(by_sizes, norms * extent(x, value, unit=unit))
     share = constrained.problem.eps**precision.BARELY
-    rounding = share * scales + _NEGLIGIBLE * by_sizes
+    rounding = share * jnp.maximum(scales + abs(rows), terms) + _NEGLIGIBLE * by_sizes
     if constrained.feasible_share <= share:
         return rounding, rounding
-    terms = jacobian.norms(abs(x)) + abs(rows)
     terms = jnp.maximum(terms, _pooled(terms, constrained.violations(rows), norms=norms))
     return rounding, rounding + constrained.feasible_share * terms
 
@@ -50,8 +103,8 @@ def left_by_descent(
 ) -> Array:
     """Without Newton's steps a row may hold to only half its digits."""
     _, rows, jacobian = linear
-    sizes = abs(x) + constrained.sizes(x) * _KEPT
-    return constrained.problem.eps**0.5 * (jacobian.norms(sizes) + abs(rows))
+    kept = _KEPT * jnp.minimum(jacobian.norms(constrained.sizes(x)), constrained.opening.scales)
+    return constrained.problem.eps**0.5 * (jacobian.norms(abs(x)) + kept + abs(rows))
 
 
 def _pooled(terms: Array, violations: Array, *, norms: Array) -> Array:

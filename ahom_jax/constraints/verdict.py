@@ -1,4 +1,4 @@
-"""The certificate of a constrained point, from that of its exact merit function."""
+"""The certificate of a constrained point, from those of its exact merit function and its cone."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ from jax import Array
 
 from ahom_jax.constraints import tolerance
 from ahom_jax.constraints.merit import Constrained, Terms
-from ahom_jax.constraints.newton import Report
-from ahom_jax.core.control import select
+from ahom_jax.constraints.report import Report
+from ahom_jax.core.control import first, select
 from ahom_jax.core.vector import Vector
 from ahom_jax.method import precision
 from ahom_jax.method.verdict.certificate import is_success, unexamined
@@ -24,7 +24,6 @@ class Answer(NamedTuple):
         is_feasible: If so, `value` is f. If not, it is the weighted violation.
         certificate, success: Of the constrained problem.
         is_isolated: Whether it is a strict minimiser on its active set, which that set holds.
-        may_be_blocked: Whether an idle row may block the directions that refute order 2.
         hidden: As in `Clues`.
     """
 
@@ -39,7 +38,6 @@ class Answer(NamedTuple):
     certificate: Certificate
     success: Array
     is_isolated: Array
-    may_be_blocked: Array
     hidden: Vector
 
     @classmethod
@@ -57,24 +55,46 @@ class Answer(NamedTuple):
             certificate=unexamined(x.dtype)._replace(direction=x.zeros()),
             success=no,
             is_isolated=no,
-            may_be_blocked=no,
             hidden=x.zeros(),
         )
 
 
-def as_stored(constrained: Constrained, report: Report) -> Report:
-    """With x as the user will store it, and the rows there. A penalty on that rounding would have
-    a slope that swamps the Lagrangian's."""
-    storage = constrained.problem.storage
-    if storage is None:
-        return report
-    x = storage.round(report.x)
-    return report._replace(x=x, rows=constrained.at(x)[1])
+class Fall(NamedTuple):
+    """A point that is lower by `depth`, if that is positive. It `is_proof` if it is feasible."""
+
+    x: Vector
+    depth: Array
+    is_proof: Array
+
+    @classmethod
+    def none(cls, x: Vector) -> "Fall":
+        return cls(x, depth=jnp.zeros((), x.dtype), is_proof=jnp.bool_(False))
+
+    @property
+    def exists(self) -> Array:
+        return self.depth > 0
+
+
+class Cone(NamedTuple):
+    """What is known of the moves that the constraints allow at no cost to first order.
+
+    Attributes:
+        lowest, direction: The lowest curvature among them, in the user's units, and its move.
+        is_concave: Whether that is negative beyond its error.
+        is_definite: Whether the Hessian is positive beyond its error on their whole span.
+        fall: The deepest that a scan found.
+    """
+
+    lowest: Array
+    is_definite: Array
+    is_concave: Array
+    direction: Vector
+    fall: Fall
 
 
 def error_in_f(constrained: Constrained, report: Report) -> Array:
     """A solution meets its rows only to rounding, which leaves f in doubt by this much."""
-    problem, scales = constrained.problem, report.allowed / constrained.feasible_share
+    problem, scales = constrained.problem, report.held.allowed / constrained.feasible_share
     eps = max(precision.ULPS * problem.eps, float(jnp.finfo(problem.result_dtype).eps))
     blur = problem.eps * (report.x / report.unit).norm()
     blur += tolerance.negligible_length(constrained, report.x, unit=report.unit)
@@ -87,47 +107,55 @@ def exact_terms(constrained: Constrained, report: Report, penalties: Array) -> T
     This merit function equals f on them, so what holds of it holds of the constrained problem.
     With the multipliers' slopes the converse is true too, whatever the penalties.
     """
+    active, rows = report.held.active, report.rows
     return Terms(
         weight=jnp.ones_like(report.value),
         multipliers=report.multipliers,
         penalties=penalties,
-        lower=jnp.where(report.active, report.rows, jnp.minimum(constrained.lower, report.rows)),
-        upper=jnp.where(report.active, report.rows, jnp.maximum(constrained.upper, report.rows)),
+        lower=jnp.where(active, rows, jnp.minimum(constrained.lower, rows)),
+        upper=jnp.where(active, rows, jnp.maximum(constrained.upper, rows)),
         slopes=report.geometry and report.geometry.slopes,
         centre=report.x,
         pull=report.x.zeros(),
     )
 
 
-def _is_plainly_sloped(report: Report, *, gain: Array) -> Array:
+def _is_sloped(constrained: Constrained, report: Report) -> Array:
     """A stiff penalty can hide a slope from the merit function, but not from the Lagrangian."""
-    change = abs(report.downhill / report.unit).dot(abs(report.x / report.unit))
-    return change > abs(report.value) / precision.SPREAD + gain
+    problem, held = constrained.problem, report.held
+    height = abs(report.value) + constrained.opening.gain
+    if not (constrained.is_dense and problem.default_tol):
+        change = abs(report.downhill / report.unit).dot(abs(report.x / report.unit))
+        return held.is_pulled | (change > height / precision.SPREAD)
+    of_x = (
+        constrained.feasible_share * (report.x / report.unit).norm()
+    ) ** 2 + problem.eps * height
+    error = precision.rounding(problem, report.value, precision.BARELY)
+    error += precision.SPREAD * error_in_f(constrained, report)
+    # A run-off can make f, and its error, as large as it likes. The first gain stays as it was.
+    slight = problem.eps**0.5 * jnp.minimum(abs(report.value), constrained.opening.gain)
+    slight += problem.eps * constrained.opening.gain
+    return held.is_pulled | (report.gain > error + of_x) | (report.lone_gain > slight)
 
 
-def judged(constrained: Constrained, report: Report, verdict: Verdict, *, gain: Array) -> Answer:
-    """The merit function's orders, with the measures and directions along the constraints.
-
-    `gain` is about what f could change by at the start.
-    """
-    theirs, geometry, is_isolated = verdict.certificate, report.geometry, verdict.is_isolated
-    order, lowest, direction = theirs.order, theirs.min_eigenvalue, theirs.direction
-    order = jnp.where(_is_plainly_sloped(report, gain=gain), 0, order)
-    # The merit's Hessian ignores an idle row, and one scan cannot tell if that row is in the way.
-    is_in_doubt = report.has_idle_row & (lowest < 0) & (order > 0)
-    order = jnp.where(is_in_doubt, 1, order)
-    if geometry:
-        is_refuted = (order == 1) & (geometry.lowest >= 0)  # so by a move off an idle bound
-        lowest = jnp.where(is_refuted | ~jnp.isfinite(lowest), lowest, geometry.lowest)
-        direction = Vector((geometry.projector @ direction.blocks[0],))
-        is_isolated &= geometry.is_definite
-    direction = select(order == 0, report.downhill, direction)
-    slack = jnp.where(order > 1, jnp.fmax(theirs.tolerance[1], -lowest), theirs.tolerance[1])
-    is_searched = report.has_idle_row & ~is_isolated
-    certificate = theirs._replace(
+def judged(constrained: Constrained, report: Report, verdict: Verdict, cone: Cone | None) -> Answer:
+    """The merit function's orders hold on the active set. The cone has the moves that leave it."""
+    theirs, held = verdict.certificate, report.held
+    certificate = theirs._replace(direction=report.along_the_rows(theirs.direction))
+    if cone:
+        certificate = _with_the_cone(certificate, report, cone)
+        is_definite = cone.is_definite
+    else:  # the merit's Hessian ignores an idle row, and no scan can tell if that is in the way
+        is_in_doubt = jnp.any(held.idle_rows) & (theirs.min_eigenvalue < 0)
+        certificate = certificate._replace(order=jnp.minimum(theirs.order, 3 - 2 * is_in_doubt))
+        is_definite = verdict.is_isolated
+    is_sloped = _is_sloped(constrained, report) | (certificate.order == 0)
+    order = first((is_sloped, 0), otherwise=certificate.order)
+    direction = select(is_sloped, report.downhill, certificate.direction)
+    slack = jnp.fmax(theirs.tolerance[1], jnp.where(order > 1, -certificate.min_eigenvalue, 0))
+    certificate = certificate._replace(
         order=order,
-        min_eigenvalue=lowest,
-        exact=theirs.exact & report.is_independent & ~is_searched,
+        exact=theirs.exact & report.is_independent & (is_definite | ~held.has_a_cone),
         tolerance=theirs.tolerance.at[1].set(slack),
         direction=direction.over(direction.largest()).unit(),
     )
@@ -135,25 +163,33 @@ def judged(constrained: Constrained, report: Report, verdict: Verdict, *, gain: 
         x=report.x,
         multipliers=report.multipliers,
         unit=report.unit,
-        allowed=report.allowed,
-        active=report.active,
+        allowed=held.allowed,
+        active=held.active,
         is_independent=report.is_independent,
         is_feasible=jnp.bool_(True),
         value=report.value,
         certificate=certificate,
         success=is_success(constrained.problem, certificate),
-        is_isolated=is_isolated & ~report.has_idle_row,
-        may_be_blocked=is_in_doubt,
+        is_isolated=verdict.is_isolated & is_definite & ~held.has_a_cone,
         hidden=verdict.hidden,
     )
 
 
-def after_a_fruitless_search(answer: Answer) -> Answer:
-    """Rivals in both senses of each such direction found nothing lower, so the rows do block it."""
-    certificate = answer.certificate._replace(
-        order=jnp.int32(3),
-        min_eigenvalue=jnp.zeros_like(answer.value),
-        direction=answer.x.zeros(),
+def _with_the_cone(certificate: Certificate, report: Report, cone: Cone) -> Certificate:
+    """A feasible point that is lower along a flat edge or face refutes order 3. The cubic term that
+    would give that fall is then the measure."""
+    order, fall, away = certificate.order, cone.fall, cone.fall.x - report.x
+    fails_second = cone.is_concave & fall.exists & (order > 0)
+    fails_third = fall.is_proof & ~cone.is_concave & (order > 1)
+    length = away.safe_norm()
+    cubic = jnp.fmax(certificate.third_order, 6 * fall.depth / length / length / length)
+    direction = select(
+        fails_second, cone.direction, select(fails_third, away, certificate.direction)
     )
-    cleared = answer._replace(certificate=certificate, success=jnp.bool_(True))
-    return select(answer.may_be_blocked, cleared, answer)
+    is_measured = jnp.isfinite(certificate.min_eigenvalue)
+    return certificate._replace(
+        order=first((fails_second, 1), (fails_third, 2), otherwise=order),
+        min_eigenvalue=jnp.where(is_measured, cone.lowest, certificate.min_eigenvalue),
+        third_order=jnp.where(fails_third, cubic, certificate.third_order),
+        direction=direction,
+    )

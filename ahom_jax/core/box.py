@@ -12,7 +12,9 @@ from ahom_jax.core.vector import Vector
 
 _LEAST_OFFSET = 1e-15
 """From a bound at zero, where derivatives are taken if they are infinite on it. Much nearer, the
-curvature of x log x is so high that Newton's step gains less than f can show."""
+curvature of x log x is so high that the metric would not recover from it."""
+_LEAST_MOVE = 1e-30
+"""One that float32 can still hold and multiply."""
 
 
 def is_ordered(low: Any, high: Any) -> Any:
@@ -76,6 +78,11 @@ class Region:
         One that presses too lightly for f to show stays free, so it cannot hide a way down.
         """
         return None
+
+    def leaving(self, x: Vector, grad: Vector, move: Vector) -> Vector:
+        """The entries of `move` that at least double the distance to the bound behind them. Where
+        `grad` was tamed, the least move inside: the slope may turn nearer than it was read."""
+        return move.zeros()
 
     def limited(self, x: Vector, move: Vector, times: float) -> Vector:
         """`move`, with no entry longer than so many `times` the distance to its bound."""
@@ -159,6 +166,14 @@ class Box(Region):
             return (width == 0) | ((room <= abs(g) * u * u) & ((g * u) ** 2 > error))
 
         return self.room(x, -grad).map(pins, grad, unit, self.upper - self.lower)
+
+    def leaving(self, x: Vector, grad: Vector, move: Vector) -> Vector:
+        def leave(g: Array, move: Array, behind: Array, width: Array) -> Array:
+            is_tamed = (abs(g) == _steep(g)) & (width > 0)
+            doubling = jnp.where(abs(move) >= behind, move, 0)
+            return jnp.where(is_tamed, jnp.sign(g) * _LEAST_MOVE, doubling)
+
+        return grad.map(leave, move, self.room(x, -move), self.upper - self.lower)
 
     def limited(self, x: Vector, move: Vector, times: float) -> Vector:
         return move.map(lambda m, room: jnp.clip(m, -room, room), self.room(x, move) * times)

@@ -112,19 +112,22 @@ class Objective:
         return self.derivatives.autodiff.second
 
     def value(self, x: Vector) -> Array:
-        return _apart(lambda x: self.derivatives.evaluate(x, self.operands), x)
+        return apart(lambda x: self.derivatives.evaluate(x, self.operands), x)
 
-    def at(self, x: Vector) -> Point:
-        grad, value = _apart(self._gradient, x)
-        return Point(x, value, self.region.tamed(x, grad))
+    def at(self, x: Vector, *, is_tamed: bool = True) -> Point:
+        grad, value = apart(self._gradient, x)
+        return Point(x, value, self.region.tamed(x, grad) if is_tamed else grad)
 
-    def linearize(self, x: Vector, size: Vector | None = None) -> tuple[Point, Operator]:
+    def linearize(
+        self, x: Vector, size: Vector | None = None, *, is_tamed: bool = True
+    ) -> tuple[Point, Operator]:
         """The point, and v -> H v with the work that all products share done once.
 
-        `size` is a typical length for each variable. Only differences need it.
+        `size` is a typical length for each variable. Only differences need it. Unless it
+        `is_tamed`, the gradient may be infinite or NaN on a bound.
         """
         if not self.exact:
-            point = self.at(x)
+            point = self.at(x, is_tamed=is_tamed)
             return point, self.differences(point, size)
         if self.derivatives.autodiff.mode == "reverse":
             gradient: Callable[..., Any] = self._gradient
@@ -132,8 +135,8 @@ class Objective:
             hessian: Operator = lambda v: pull_back(v)[0]  # noqa: E731
         else:
             grad, hessian, value = jax.linearize(self._gradient, x, has_aux=True)
-        point = Point(x, value, self.region.tamed(x, grad))
-        return point, lambda v: _apart(hessian, vary(v, varying_axes(x)))
+        point = Point(x, value, self.region.tamed(x, grad) if is_tamed else grad)
+        return point, lambda v: apart(hessian, vary(v, varying_axes(x)))
 
     def third(self, x: Vector) -> Bilinear:
         """(u, v) -> T(u, v, .) at x. It is NaN where JAX cannot derive it."""
@@ -146,7 +149,7 @@ class Objective:
     def _or_nan(self, derivative: Any, x: Vector, *, directions: int) -> Callable[..., Vector]:
         def product(*along: Vector) -> Vector:
             at_x = partial(derivative, operands=self.operands)
-            return _apart(at_x, x, *vary(along, varying_axes(x)))
+            return apart(at_x, x, *vary(along, varying_axes(x)))
 
         try:
             if self.exact:
@@ -183,7 +186,7 @@ class Objective:
 
             def add_side(k: Array, total: tuple[Vector, Array, Array]) -> Any:
                 side = (1 - 2 * k).astype(x.dtype)
-                end = _apart(self._gradient, self.region.clip(centre + move * side))[0]
+                end = apart(self._gradient, self.region.clip(centre + move * side))[0]
                 change = (end - point.grad) * side
                 size = change.largest()
                 added = total[0] + change, total[1] + 1, total[2] + size
@@ -202,7 +205,7 @@ class Objective:
         return product
 
 
-def _apart(fn: Callable[..., T], *args: Any) -> T:
+def apart(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, fused with nothing around it. Its kernels are then the same wherever it is
     called, and XLA compiles them once."""
     with jax.named_scope("objective"):

@@ -136,6 +136,14 @@ class Dense:
     ) -> tuple[Hessian, Work]:
         return hessian, Work()
 
+    def condensed(
+        self, formed: Array, *, diagonal: Array, rows: Array, weights: Array
+    ) -> tuple[MatrixFactor, Array]:
+        weighted = rows * jnp.sqrt(weights)[:, None]
+        matrix = formed + jnp.diag(diagonal) + weighted.T @ weighted
+        unit = jax.lax.rsqrt(abs(jnp.diag(matrix)))
+        return MatrixFactor.by_cholesky(matrix * unit[:, None] * unit[None, :], self.kernels), unit
+
     def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
         matrix = _in_units(self.form(product, b)[0], unit.blocks[0])[0]
         return MatrixFactor.by_cholesky(matrix, self.kernels).solve(b * unit) * unit

@@ -190,3 +190,13 @@ class Curvature(Protocol):
 
     def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
         """H^-1 b in the whole space, to full accuracy, for a definite H. NaN if that fails."""
+
+
+class Condenser(Protocol):
+    """A `Curvature` that can also factorise the Hessian together with the rows of a Jacobian."""
+
+    def condensed(
+        self, formed: Any, *, diagonal: Array, rows: Array, weights: Array
+    ) -> tuple[Factor, Array]:
+        """Of H + diag(diagonal) + rows^T diag(weights) rows, and the units that scale it to a
+        diagonal of 1. The factor is of use only if it is definite."""

@@ -90,11 +90,12 @@ def storage_eps(problem: Problem) -> Array | float:
 
 
 def storage_error(problem: Problem, point: Point, spectrum: Spectrum) -> Array | float:
-    """The most that f can have lost when x was rounded, by its tangent, if it is about convex."""
+    """The most that f can have lost when x was rounded, by its tangent, if it is about convex.
+    Under constraints that includes their own rounding."""
     if problem.storage is None:
-        return 0.0
+        return problem.doubt
     most = abs(problem.projected_grad(point) * point.x).sum() * storage_eps(problem) / 2
-    return jnp.where(spectrum.is_strongly_concave, 0, most)
+    return jnp.where(spectrum.is_strongly_concave, 0, most) + problem.doubt
 
 
 def given_rounding(problem: Problem, value: Array) -> Array:

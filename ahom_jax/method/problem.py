@@ -108,6 +108,8 @@ class Problem:
         storage: How the user stores x, if that is less precisely than the solver works.
         is_stored: Whether every point is rounded to that. It is traced if only the last ones are.
         is_update: Whether a pause ends an adapter's update, after which only x is kept.
+        doubt: By how much the rounding of constraints leaves f in doubt, if there are any.
+        origin: What a run-off is measured from, if not from the start.
         is_on_a_gpu: Whether each kernel costs a launch.
         report: Called with the point and the record after each step, if given.
         shown_value: What the history and that report give as f at a point.
@@ -126,6 +128,8 @@ class Problem:
     storage: Storage | None = None
     is_stored: Any = False
     is_update: bool = False
+    doubt: Any = 0.0
+    origin: Vector | None = None
     is_on_a_gpu: bool = False
     report: Callable[..., None] | None = None
     shown_value: Callable[[Point], Array] = attrgetter("value")

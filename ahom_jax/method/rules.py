@@ -27,6 +27,7 @@ class Rule(enum.IntEnum):
     CUBIC = enum.auto()
     CURVATURE = enum.auto()
     NEWTON = enum.auto()
+    OFF_A_BOUND = enum.auto()
     OUTWARD = enum.auto()
     BACK = enum.auto()
     INWARD = enum.auto()
@@ -71,6 +72,19 @@ class Rule(enum.IntEnum):
     SHALLOW_DIP = enum.auto()
     NEARING_A_SADDLE = enum.auto()
     STRONG_CONCAVITY = enum.auto()
+    # Constraints
+    INTERIOR_STEPS = enum.auto()
+    PENALTY_FALLBACK = enum.auto()
+    PENALTY_RIVAL = enum.auto()
+    FACES = enum.auto()
+    SIZES_BY_ROWS = enum.auto()
+    RESTORATION = enum.auto()
+    BENT_SEARCH = enum.auto()
+    SLACK_RESET = enum.auto()
+    RISING_BARRIER = enum.auto()
+    STABILISED_STEPS = enum.auto()
+    DAMPING = enum.auto()
+    TILT = enum.auto()
 
 
 _OFF: ContextVar[Any] = ContextVar("rules that are off", default=None)

@@ -133,7 +133,8 @@ def _descend_from_the_candidate(
     is_callers = candidate.is_from(Origin.CALLER)
     is_resumed, is_new_start = is_callers & state.has_begun, is_callers & ~state.has_begun
     point = select(is_resumed, state.iterate.point, problem.at(candidate.x))
-    here = Start(point.x, point.value, point.grad.dot(point.x), search.start.is_x0)
+    origin = point.x if problem.origin is None else problem.origin
+    here = Start(origin, point.value, point.grad.dot(point.x), search.start.is_x0)
     start = select(is_new_start, here, search.start)
     iterate = select(is_callers, state.iterate._replace(point=point), Iterate.at(problem, point))
     iterate = iterate._replace(

@@ -1,13 +1,15 @@
-"""Families of random constrained problems, whose answers come from closed forms or from SciPy."""
+"""Families of random constrained problems, judged by closed forms, SciPy and a referee."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.scipy.special import xlogy
+from referee_of_rows import Posed, refutation
 
 from ahom_jax import Constraint, Status, minimize
 
@@ -17,14 +19,17 @@ _DECADES = 4
 
 
 class Instance(NamedTuple):
-    """`best` is the least f, a status that is not a success, or the least f near a given point."""
+    """`best` is the least f, or a status that is not a success, or `None` if only the referee can
+    judge. With `PRECISION_LIMIT` the infimum is at infinity. x and the rows are posed in units of
+    this `size`."""
 
     x0: np.ndarray
     data: tuple[np.ndarray, ...]
     lower: np.ndarray
     upper: np.ndarray
-    best: float | Status | Callable[[np.ndarray], float]
+    best: float | Status | None
     bounds: tuple[float, float] | None = None
+    size: float = 1.0
 
 
 class Family(NamedTuple):
@@ -107,36 +112,103 @@ def transport(rng: np.random.Generator) -> Instance:
 
 
 def indefinite(rng: np.random.Generator, *, is_orthant: bool = False) -> Instance:
-    """A quadratic from its stationary point, which is on limits that do not hold it. The answer is
-    only local: SLSQP must find nothing lower nearby."""
+    """A quadratic from its stationary point, which is on limits that do not hold it."""
     curvature, matrix = rng.normal(size=(6, 6)), rng.normal(size=(6, 6))
     curvature, upper = curvature + curvature.T, rng.random(6) * (rng.random(6) < 0.5)
     if is_orthant:
         curvature, matrix, upper = curvature + 2, -np.eye(6), np.zeros(6)
 
-    def least_near(x: np.ndarray) -> float:
-        ends = [
-            scipy.optimize.minimize(
-                lambda x: (x @ curvature @ x, 2 * curvature @ x),
-                x + 0.01 * rng.normal(size=6),
-                method="SLSQP",
-                jac=True,
-                bounds=np.clip(np.c_[x - 0.02, x + 0.02], -1, 1),
-                constraints=scipy.optimize.LinearConstraint(matrix, ub=upper),
-                tol=1e-12,
-            )
-            for _ in range(10)
-        ]
-        return min((end.fun for end in ends if np.all(matrix @ end.x < upper + 1e-7)), default=INF)
-
     lower = np.full(6, -INF)
-    return Instance(np.zeros(6), (matrix, curvature), lower, upper, least_near, bounds=(-1, 1))
+    return Instance(np.zeros(6), (matrix, curvature), lower, upper, None, bounds=(-1, 1))
 
 
 def equations(rng: np.random.Generator) -> Instance:
     """With nothing to minimise."""
     matrix, levels = rng.normal(size=(3, 5)), rng.normal(size=3) * rng.integers(2)
     return Instance(rng.normal(size=5), (matrix,), levels, levels, best=0.0)
+
+
+def tiny_limits(rng: np.random.Generator) -> Instance:
+    """A linear programme in which the zero start says nothing of x's size, which is 2^-40."""
+    x0, (matrix, cost), _, upper, best, *_ = linear(rng)
+    matrix, upper = np.r_[matrix, np.eye(8)], np.r_[upper, np.full(8, 10)]
+    return Instance(
+        x0, (matrix, cost), np.full(20, -INF), upper, best, bounds=(0, INF), size=2.0**-40
+    )
+
+
+def free_fall(rng: np.random.Generator) -> Instance:
+    """Two rows disagree, and along them f falls without limit."""
+    row = rng.normal(size=4)
+    data, x0 = (np.stack([row, row]), rng.normal(size=4)), rng.normal(size=4) * rng.integers(2)
+    limits = np.array([10 ** rng.uniform(-2, 1), -INF]), np.array([INF, 0])
+    return Instance(x0, data, *limits, Status.INFEASIBLE)
+
+
+def cone(rng: np.random.Generator, *, variables: int, rows: int, is_flat: bool = False) -> Instance:
+    """A stationary point at which some rows press and the others are idle. Its cone is not empty.
+    If it `is_flat`, only the cubic term can lead down."""
+    matrix, curvature = rng.normal(size=(rows, variables)), rng.normal(size=(variables, variables))
+    matrix *= np.sign(matrix @ rng.normal(size=variables))[:, None]
+    slope = (rng.random(rows) * (rng.random(rows) < 1 / rows)) @ matrix
+    curvature = (curvature + curvature.T + rng.uniform(0, 3) * matrix.T @ matrix / rows) * (
+        not is_flat
+    )
+    data = matrix, slope, curvature, 10 * rng.normal(size=variables) * is_flat
+    return Instance(np.zeros(variables), data, np.zeros(rows), np.full(rows, INF), None)
+
+
+def _floor(rng: np.random.Generator) -> float:
+    return rng.choice([0, 1e-30, 1e-20, 1e-12, 1e-8])
+
+
+def floored_entropy(rng: np.random.Generator) -> Instance:
+    """The same die with a mean near one end, so that some probabilities are tiny."""
+    faces, floor = np.arange(1.0, 7), _floor(rng)
+    best = np.exp(rng.uniform(-12, 12) * faces)
+    best = np.maximum(best / best.sum(), floor)
+    sums = np.stack([np.ones(6), abs(faces - faces[best.argmax()])])
+    x0 = (np.full(6, 1 / 6), np.zeros(6), np.eye(6)[rng.integers(6)])[rng.integers(3)]
+    return Instance(x0, (sums,), sums @ best, sums @ best, best @ np.log(best), bounds=(floor, INF))
+
+
+def equilibrium(rng: np.random.Generator) -> Instance:
+    """The least Gibbs energy of eight species of three elements, one of which may be a trace."""
+    atoms = np.c_[2 * np.eye(3), rng.integers(0, 4, (3, 5)) + np.eye(3)[:, [0, 1, 2, 0, 1]]]
+    amounts = rng.uniform(1, 4, 3) * [1, 1, 10 ** -rng.uniform(0, 5)]
+    x0 = np.full(8, 0.5) if rng.integers(2) else np.r_[amounts / 2, np.zeros(5)]
+    data = atoms, rng.normal(-20, 15, 8)
+    return Instance(x0, data, amounts, amounts, None, bounds=(_floor(rng), INF))
+
+
+def packing(rng: np.random.Generator) -> Instance:
+    """The largest sum of the radii of four disjoint circles in a box, from one point."""
+    x0 = np.tile([*rng.random(2) * rng.integers(2), rng.choice([0, 0.1])], (4, 1))
+    return Instance(x0, (rng.uniform(1, 2, 2),), np.zeros(26), np.full(26, INF), None)
+
+
+def nan_beyond(rng: np.random.Generator) -> Instance:
+    """f has the square root of a row's slack, and its minimum is just inside."""
+    slope, weight = rng.normal(size=3), 10 ** rng.uniform(-4, 0)
+    x0 = rng.normal(size=3) * rng.choice([0, 0.3, 3])
+    best = -np.sqrt(slope @ slope + weight**2)
+    return Instance(x0, (slope, weight), np.full(1, -INF), np.ones(1), best)
+
+
+def hyperbola(rng: np.random.Generator) -> Instance:
+    """The least x with x y^p >= 1 is at an infinite y."""
+    data, x0 = (rng.uniform(0.5, 2),), 10 ** rng.uniform(-1, 1, 2)
+    return Instance(x0, data, np.ones(1), np.full(1, INF), Status.PRECISION_LIMIT, bounds=(0, INF))
+
+
+def _on_a_cone(x: Any, _: Any, slope: Any, curvature: Any, cubes: Any) -> Any:
+    return slope @ x + x @ curvature @ x / 2 + cubes @ x**3 + jnp.sum(x**4)
+
+
+def _clearances(circles: Any, box: Any) -> Any:
+    (i, j), centres, radii = np.triu_indices(len(circles), 1), circles[:, :2], circles[:, 2:]
+    apart = jnp.sum((centres[i] - centres[j]) ** 2 - (radii[i] + radii[j]) ** 2 / 2, axis=1)
+    return jnp.concatenate([apart, jnp.c_[centres - radii, box - centres - radii, radii].ravel()])
 
 
 def _cost(x: Any, _: Any, cost: Any) -> Any:
@@ -184,6 +256,22 @@ FAMILIES = {
     "equations": Family(
         equations, lambda x, _: 0 * x[0], lambda x, matrix: matrix @ x + jnp.exp(x[:3]) - 1
     ),
+    "tiny limits": Family(tiny_limits, _cost, _products),
+    "free fall": Family(free_fall, _cost, _products),
+    "cone": Family(partial(cone, variables=3, rows=3), _on_a_cone, _products),
+    "cone of many rows": Family(partial(cone, variables=8, rows=14), _on_a_cone, _products),
+    "flat cone": Family(partial(cone, variables=3, rows=3, is_flat=True), _on_a_cone, _products),
+    "floored entropy": Family(floored_entropy, lambda p, _: jnp.sum(xlogy(p, p)), _products),
+    "equilibrium": Family(
+        equilibrium, lambda n, _, g: jnp.sum(n * (g + jnp.log(n / jnp.sum(n)))), _products
+    ),
+    "packing": Family(packing, lambda circles, _: -jnp.sum(circles[:, 2]), _clearances),
+    "NaN beyond a row": Family(
+        nan_beyond,
+        lambda x, slope, weight: slope @ x - weight * jnp.sqrt(1 - x @ x),
+        lambda x, *_: (x @ x)[None],
+    ),
+    "hyperbola": Family(hyperbola, lambda x, _: x[0], lambda x, p: x[:1] * x[1] ** p),
 }
 
 
@@ -201,13 +289,17 @@ class Drawn(NamedTuple):
         family, rng = FAMILIES[name], np.random.default_rng(seed)
         instance = Instance(*family.draw(rng))
         shapes = (), instance.x0.shape, instance.lower.shape
-        units = (10 ** (is_rescaled * rng.uniform(-_DECADES, _DECADES, s)) for s in shapes)
+        powers = (is_rescaled * rng.uniform(-_DECADES, _DECADES, shape) for shape in shapes)
+        units = (instance.size * np.float32(10**power).astype(float) for power in powers)
         return cls(family, instance, *units)
 
+    def fun(self, x: Any) -> Any:
+        return self.of_f * self.family.fun(x / self.of_x, *self.instance.data)
+
     def solve(self, **settings: Any) -> Any:
-        family, (x0, data, lower, upper, _, bounds), of_f, of_x, of_rows = self
+        family, (x0, data, lower, upper, _, bounds, _), _, of_x, of_rows = self
         return minimize(
-            lambda x: of_f * family.fun(x / of_x, *data),
+            lambda x: self.fun(x),
             of_x * x0,
             bounds=bounds and (of_x * bounds[0], of_x * bounds[1]),
             constraints=Constraint(
@@ -216,19 +308,35 @@ class Drawn(NamedTuple):
             **settings,
         )
 
-    def is_right(self, result: Any) -> bool:
-        """Within 1e-4, in the problem's own units."""
-        family, (_, data, lower, upper, best, _) = self.family, self.instance
-        if isinstance(best, Status):
-            return bool(result.status == best)
+    def fault(self, result: Any) -> str | None:
+        """What is wrong with the result, in the problem's own units."""
+        family, (_, data, lower, upper, best, bounds, _) = self.family, self.instance
         x = np.asarray(result.x, float) / self.of_x
-        rows, least = np.asarray(family.rows(x, *data)), best(x) if callable(best) else best
+        if not np.isfinite(self.fun(result.x)):
+            return None if result.status == best else "the user's own f is not finite"
+        with jax.enable_x64(True):
+            # On the edge of f's domain, float64 can give NaN where the user's float32 does not.
+            x *= 1 if np.isfinite(family.fun(x, *data)) else 1 - 2e-7
+            value, rows = float(family.fun(x, *data)), np.asarray(family.rows(x, *data))
         is_feasible = np.all((lower - 1e-4 <= rows) & (rows <= upper + 1e-4))
-        return bool(is_feasible and family.fun(x, *data) <= least + 1e-4 * max(1, abs(least)))
+        if best is Status.PRECISION_LIMIT:
+            return None if is_feasible and "infinity" in result.message else "no run-off is named"
+        if isinstance(best, Status):
+            return None if result.status == best else f"it is {best.name}"
+        if not is_feasible or (best is not None and not value <= best + 1e-4 * max(1, abs(best))):
+            return f"it is infeasible, or f is {value:.8g} and not {best}"
+        posed = Posed(family.fun, family.rows, data, lower, upper, bounds or (-INF, INF))
+        multipliers = np.ravel(np.asarray(result.multipliers, float) * self.of_rows / self.of_f)
+        return refutation(posed, x, multipliers, claimed=float(result.fun) / self.of_f)
+
+    def claims_an_answer(self, result: Any) -> bool:
+        is_named = self.instance.best is Status.PRECISION_LIMIT and "infinity" in result.message
+        is_final = int(result.status) in (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
+        return is_named or is_final
 
 
 def attempt(name: str, seed: int, *, is_rescaled: bool) -> tuple[Any, bool]:
     """The result for one draw, and whether it is right."""
     drawn = Drawn.of(name, seed, is_rescaled=is_rescaled)
     result = drawn.solve()
-    return result, drawn.is_right(result)
+    return result, drawn.fault(result) is None

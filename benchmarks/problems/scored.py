@@ -1,5 +1,6 @@
 """The cases of the score, by part: each is a solve, and an independent judge of its result."""
 
+import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -12,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.stats
-from scoring import Case, Judgement, Task, chosen, jit, minimize, one_of
+from scoring import WAY, Case, Judgement, Task, chosen, jit, minimize, one_of
 
-from ahom_jax import Constraint, Result, Status
+from ahom_jax import Constraint, Result
 from ahom_jax.problems import cp_factorisation, hidden_saddle, linear_network, logistic_loss
 from problems import (
     clusters,
@@ -175,9 +176,7 @@ def constrained_cases(names: list[str], seeds: Seeds, dtype: Any) -> Iterator[Ca
 
 def programme_cases(name: str, seeds: Seeds, dtype: Any, arithmetic: str) -> Iterator[Case]:
     def judge(drawn: programmes.Drawn, result: Result) -> Judgement:
-        right = drawn.is_right(result)
-        has_no_answer = right and result.status in (Status.INFEASIBLE, Status.UNBOUNDED)
-        return Judgement(right, result.success | has_no_answer)
+        return Judgement(drawn.fault(result) is None, drawn.claims_an_answer(result))
 
     row = f"programmes {dtype.__name__}" + ", given" * (arithmetic == "given")
     for seed, is_rescaled in product(seeds.times(2), (False, True)):
@@ -311,7 +310,8 @@ def tasks(part: str, settings: Any) -> list[Task]:
         return [partial(programme_cases, name, seeds, *kind) for kind in kinds for name in names]
     if part == "cutest-constrained":
         sizes = {name: cutest.load(name).y0.size for name in cutest.best_values(part)}
-        groups = by_size({name: size for name, size in sizes.items() if size <= largest}, most=20)
+        most = 1 if os.environ[WAY] == "interpreted" else 20  # a plain call traces all its group
+        groups = by_size({name: size for name, size in sizes.items() if size <= largest}, most=most)
         return [partial(constrained_cases, names, seeds, d) for d in dtypes for names in groups]
     if part.startswith("cutest"):
         names = [n for n in cutest.best_values(part) if n not in cutest.UNBOUNDED | UNROLLED]

@@ -209,7 +209,7 @@ def test_budgets(eps):
         for result in by_steps, by_gradients:
             assert result.status in (Status.MAX_STEPS, Status.CONVERGED)
             assert result.fun == pytest.approx(result.x[0])
-            assert result.violation == pytest.approx(abs(result.x @ result.x - 1), abs=4 * eps)
+            assert result.violation == pytest.approx(abs(result.x @ result.x - 1), 4 * eps, 4 * eps)
 
 
 @slow
@@ -434,6 +434,8 @@ def test_misuse():
         solve({"type": "eq", "fun": jnp.sum})
     with pytest.raises(TypeError, match="return a - b"):
         solve(Constraint(lambda x: x[0] <= x[1]))
+    with pytest.raises(TypeError, match="returned None"):
+        solve(Constraint(lambda x: None, 0, 0))
     assert solve([]).multipliers == []
 
 

@@ -119,3 +119,14 @@ def test_derivatives_with_active_bounds():
     jacobian = jax.jit(jax.jacrev(solve, (0, 1)))
     np.testing.assert_allclose(jacobian(1.0, 2.0), [[0, 1, 0], [1, 0.5, -2]], atol=1e-12)
     np.testing.assert_allclose(jacobian(1.0, 9.0), [[0, 1, 0], [0, 0, 0]], atol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1, 1e15])
+def test_x_log_x_leaves_its_bound_in_any_units_and_under_a_constant(unit, float32):
+    def fun(x, unit):
+        return (
+            jax.scipy.special.xlogy(x[0] / unit, x[0] / unit) + x[0] / unit + (x[1] - 1) ** 2 + 1e4
+        )
+
+    result = minimize(fun, np.zeros(2), (unit,), bounds=(0, None))
+    assert result.success and result.x[0] / unit == pytest.approx(np.exp(-2), rel=1e-4)

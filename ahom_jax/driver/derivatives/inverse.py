@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ahom_jax.constraints import tolerance
 from ahom_jax.constraints.jacobian import linearized
 from ahom_jax.constraints.merit import Constrained
-from ahom_jax.constraints.newton import Report, polish
+from ahom_jax.constraints.newton import Guess, polish
 from ahom_jax.constraints.verdict import exact_terms
 from ahom_jax.core.control import varying_like
 from ahom_jax.core.objective import Objective, Point
@@ -87,22 +88,28 @@ def _along_the_constraints(constrained: Constrained) -> tuple[Objective, Array]:
     """
     share = max(constrained.feasible_share, _FITTED_SHARE)
     constrained, x = replace(constrained, feasible_share=share), constrained.x0
-    guess, curvature = Report.blank(constrained), constrained.problem.curvature
-    point, hessian = _hessian(constrained.lagrangian(guess.multipliers), curvature, x)
+    none, curvature = jnp.zeros_like(constrained.lower), constrained.problem.curvature
+    (point, hessian), linear = (
+        _hessian(constrained.lagrangian(none), curvature, x),
+        linearized(constrained, x),
+    )
+    constrained = replace(constrained, opening=tolerance.opening(constrained, point, linear))
     stiffness = curvature.stiffness(hessian, x, jnp.uint32(0))[0]
     unit = constrained.units(x, stiffness, gain=abs(point.grad).dot(constrained.sizes(x)))
     report, *_ = polish(
-        constrained, guess._replace(x=x, unit=unit), moves=jnp.bool_(False), budget=jnp.int32(NEVER)
+        constrained, Guess(x, none, unit), moves=jnp.bool_(False), budget=jnp.int32(NEVER)
     )
     assert report.geometry
-    lengths = linearized(constrained, x)[2].norms(unit)
+    lengths, active = linear[2].norms(unit), report.held.active
     terms = exact_terms(constrained, report, 1 / jnp.where(lengths > 0, lengths, 1) ** 2)
     terms = terms._replace(
         weight=jnp.where(report.is_feasible, terms.weight, jnp.nan),
-        lower=jnp.where(report.active, terms.lower, -jnp.inf),
-        upper=jnp.where(report.active, terms.upper, jnp.inf),
+        lower=jnp.where(active, terms.lower, -jnp.inf),
+        upper=jnp.where(active, terms.upper, jnp.inf),
     )
-    return constrained.objective(terms), report.geometry.projector
+    units = report.unit.blocks[0]
+    normal = units[:, None] * report.geometry.normal / units[None, :]
+    return constrained.objective(terms), jnp.eye(len(units), dtype=units.dtype) - normal
 
 
 def _hessian(objective: Objective, dense: Curvature, x: Vector) -> tuple[Point, Array]:

@@ -120,8 +120,8 @@ def _solved(
         norms = jacobian.norms(unit)
         system = tangent.system(
             constrained,
-            lagrangian,
-            (*lagrangian.linearize(x), jacobian),
+            tangent.formed(constrained, lagrangian, *lagrangian.linearize(x)),
+            jacobian,
             factors=jnp.where(active & (norms > 0), 1 / norms, 0),
             unit=unit,
             free=unit.where(free),

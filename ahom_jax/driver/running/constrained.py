@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ahom_jax.constraints import storage
 from ahom_jax.constraints.merit import Constrained, lagrangian_terms, merit
-from ahom_jax.constraints.solve import State, answer_of, solve
-from ahom_jax.core.control import either
+from ahom_jax.constraints.opening import Opening
+from ahom_jax.constraints.solve import solve
+from ahom_jax.constraints.state import State, answer_of
+from ahom_jax.core.control import either, select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.dense import Dense
 from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver, history_of
 from ahom_jax.method.precision import BARELY, ULPS
 from ahom_jax.method.record import Record
@@ -40,18 +44,28 @@ class ConstrainedSolver(Solver):
             assert self.bar
             self.bar.report(point._replace(value=shown(point)), record, leads)
 
+        def is_own_value_finite(x: Vector) -> Any:
+            inputs_at_x = self.layout.unpack(x), inputs.operands
+            return not self.is_widened or jnp.isfinite(self.given.value_at_wide(*inputs_at_x))
+
+        # The published method keeps its own steps.
+        options, curvature, x0 = self.spec.options, problem.curvature, problem.region.clip(x)
+        is_interior = options.probe and options.unit_free and options.order == 2
         return Constrained(
             problem=replace(problem, shown_value=shown, report=report if self.bar else None),
             evaluate=evaluate,
             operands=inputs.operands,
             lower=lower,
             upper=upper,
-            x0=problem.region.clip(x),
+            x0=x0,
             feasible_share=max(
                 problem.eps**BARELY, 2 * ULPS * float(jnp.finfo(problem.result_dtype).eps)
             ),
             batch=problem.curvature.batch,
             is_dense=self.complete,
+            condenser=curvature if is_interior and isinstance(curvature, Dense) else None,
+            opening=Opening.unmeasured(x0, lower),
+            is_own_value_finite=is_own_value_finite,
         )
 
     def blank(self, inputs: Inputs) -> Any:
@@ -72,15 +86,18 @@ class ConstrainedSolver(Solver):
             record.steps, inner.iterate.sigma, record.kappa, inner.iterate.idle, record.counts
         )
         inner = inner._replace(record=record._replace(steps=None, counts=None))
-        is_isolated = answer_of(state).is_isolated
+        is_isolated = answer_of(constrained, state).is_isolated
         outcome = Outcome(result, self.narrow(memory), is_isolated, self.narrow(active_set))
         return outcome, state._replace(inner=inner)
 
     def _result_of(self, constrained: Constrained, state: State) -> tuple[Any, Record, Any]:
         """All that is returned is measured at the point as the user stores it."""
-        problem, answer, unpack = constrained.problem, answer_of(state), self.layout.unpack
-        x = problem.storage.round(answer.x) if problem.storage else answer.x
-        (value, rows), is_valid = constrained.at(x), state.status != Status.INVALID.value
+        problem, answer = constrained.problem, answer_of(constrained, state)
+        is_valid, unpack = state.status != Status.INVALID.value, self.layout.unpack
+        inside = select(state.lowest.exists, state.inside, answer.x)
+        x, value, rows = storage.rounded(
+            constrained, answer.x, inside=inside, wanted=jnp.bool_(True)
+        )
 
         def gradient(multipliers: Array) -> Point:
             return constrained.lagrangian(multipliers).at(x)
@@ -125,13 +142,17 @@ class ConstrainedSolver(Solver):
             multipliers=self.function.split_rows(answer.multipliers),
             violation=jnp.max(abs(violations)),
         )
-        first = constrained.at(constrained.x0)[0] if self.is_widened else value
+        first = jnp.where(jnp.isfinite(state.opening.value), state.opening.value, value)
         own_error = self.own_error(problem, plain, constrained.operands, start=first)
+        way_out = replace(constrained, opening=state.opening).way_out(x)
         clues = self.clues(
-            run_off=state.run_off, hidden=answer.hidden, own_error=own_error
+            run_off=select(way_out.largest() > 0, way_out, state.run_off),
+            hidden=answer.hidden,
+            own_error=own_error,
         )._replace(
             violated=self.function.split_rows(violations / state.penalty.scales),
             is_dependent=~answer.is_independent,
+            factorisations=state.interior and state.interior.factorisations,
         )
         aux = self.aux_if(is_valid, unpack(x), constrained.operands)
         active_set = answer.active, unpack(answer.unit), answer.is_independent

@@ -162,6 +162,8 @@ def trace(
             x = tree.join(layout.round(parts) if rounded else parts, inputs[0])
             output, rows = call(x, inputs[1])
             value, aux = _checked(output, has_aux)
+            if any(each is None for each in rows):
+                raise TypeError("A constraint returned None. Is its `return` missing?")
             return value, jax.tree.map(_checked_row, rows), aux
 
         try:

@@ -39,6 +39,7 @@ def aim(at: Context, number: Array, among: Iterable[Ray]) -> Line:
         seeks_rise=is_of(number, Kind.KICK),
         least_slope=least_slope,
         is_jump=~is_of(number, Kind.TAYLOR, Kind.KICK),
+        leaves_a_pole=problem.region.bounded and number == Ray.OFF_A_BOUND.number,
     )
 
 

@@ -77,6 +77,12 @@ class Incumbent(NamedTuple):
         shared = abs(self.model.along(self._flat_part(level)))
         return shared.map(lambda part, size: is_noisy & (part > size), start.sizes(start.x))
 
+    def off_the_bounds(self, problem: Problem) -> Vector:
+        """Each variable's own Newton step, where that is longer than its way back to a bound."""
+        grad, stiffness = problem.projected_grad(self.point), self.model.stiffness
+        move = (-grad / stiffness / stiffness).where(stiffness)
+        return problem.region.leaving(self.point.x, self.point.grad, move)
+
     def with_tails(self, problem: Problem, start: Start, move: Vector) -> Vector:
         """The move, changed so that it doubles each variable that is on a tail."""
         return self.on_a_tail(problem, start).map(jnp.where, self.point.x, move)

@@ -195,6 +195,14 @@ def newton(at: Context) -> Proposal:
     return Proposal(step, lambda _: Span(first=jnp.minimum(visible, 1 / 4), last=4.0))
 
 
+def off_a_bound(at: Context) -> Proposal:
+    """Beside its bound x log x is so curved that a Newton step gains nothing, however far it is to
+    the minimum."""
+    return Proposal(
+        at.incumbent.off_the_bounds(at.problem), lambda _: Span(first=1.0, last=jnp.inf)
+    )
+
+
 def outward(at: Context) -> Proposal:
     """Double x's own part in the flat subspace. If f stays level, x may have run off.
 

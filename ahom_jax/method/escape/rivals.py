@@ -59,8 +59,11 @@ class Challenge:
         best, model = self.incumbent.point, self.incumbent.model
         growth = jnp.maximum(model.length(point.x) - model.length(best.x), 0)
         error = precision.cancellation(self.problem, point.value, growth)
-        if self.problem.is_widened:  # a kick may run along a redundant column
-            by_the_data = precision.least_slope(self.problem, point.value) * growth
+        if self.problem.is_widened:  # a kick may run along a redundant column, which has curvature
+            new, old = (model.length(x.where(model.stiffness)) for x in (point.x, best.x))
+            by_the_data = precision.least_slope(self.problem, point.value) * jnp.maximum(
+                new - old, 0
+            )
             error = jnp.where(self.is_a_kick, by_the_data, error)
         error += jnp.where(self.is_a_kick, model.error_in_curvature(point.x - best.x), 0)
         # A rough metric overstates that, and rounding cannot halve a sum of squares.

@@ -1,6 +1,6 @@
 """The scan: f along a ray, at every length from its rounding error up."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,6 +31,7 @@ class Line(NamedTuple):
         seeks_rise: Whether the aim is to find where f has risen that far, and not only a fall.
         least_slope: How much f must fall for each unit of t, for the fall to count.
         is_jump: Whether it leaps from the point, so that the slope there says nothing of its end.
+        leaves_a_pole: Whether the curvature is far less along it, so that the metric overstates it.
     """
 
     base: Vector
@@ -41,6 +42,7 @@ class Line(NamedTuple):
     seeks_rise: Array
     least_slope: Array
     is_jump: Array
+    leaves_a_pole: Any = False
 
 
 class Scan(NamedTuple):
@@ -74,7 +76,8 @@ def scan(
 ) -> Scan:
     """Go out by factors of four until f rises or a fall has passed its bottom, then bisect."""
     x_rounding = model.x_rounding(problem)
-    least_slope = line.least_slope + model.error_along(problem, point.value, line.direction)
+    of_its_length = model.error_along(problem, point.value, line.direction)
+    least_slope = line.least_slope + jnp.where(line.leaves_a_pole, 0, of_its_length)
     # A flat mode may be concave by its rounding error, and a kick goes far enough to show that.
     false_curvature = jnp.where(line.seeks_rise, model.error_in_curvature(line.direction), 0)
 

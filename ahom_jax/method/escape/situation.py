@@ -78,6 +78,13 @@ class Situation:
         )
 
     @cached_property
+    def is_pulled_off_a_bound(self) -> Any:
+        is_bounded, incumbent = self.problem.region.bounded, self.incumbent
+        return is_bounded and self.is_at_rest & (
+            incumbent.off_the_bounds(self.problem).largest() > 0
+        )
+
+    @cached_property
     def may_have_run_off(self) -> Array:
         """A point that is only being certified has not run anywhere."""
         has_travelled = self.may_move | (self.record.steps > 0)

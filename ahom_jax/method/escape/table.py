@@ -49,6 +49,7 @@ class Ray(enum.Enum):
     CUBIC         = Row(rays.cubic,         Kind.TAYLOR,  lambda now: now.is_at_rest)
     CURVATURE     = Row(rays.curvature,     Kind.TAYLOR,  lambda now: now.is_in_doubt, degree=2)
     NEWTON        = Row(rays.newton,        Kind.TAYLOR,  lambda now: now.is_in_doubt, degree=1)
+    OFF_A_BOUND   = Row(rays.off_a_bound,   Kind.TAYLOR,  lambda now: now.is_pulled_off_a_bound, 1)
     OUTWARD       = Row(rays.outward,       Kind.GAUGE,   lambda now: now.may_have_run_off)
     BACK          = Row(rays.back,          Kind.JUMP,    lambda now: now.may_have_run_off)
     INWARD        = Row(rays.inward,        Kind.RIVAL,   lambda now: now.may_hide_a_slope)

@@ -149,7 +149,7 @@ def _is_level(problem: Problem, evidence: Evidence) -> Array:
     value = incumbent.point.value
     is_stagnant = precision.is_stagnant(problem, value, fall=fall, gain=model.net_gain)
     has_fallen = (fall > 0) & ~(is_stagnant & (fall < model.x_rounding(problem)))
-    return promises_nothing & ~has_fallen
+    return promises_nothing & ~has_fallen & ~evidence.findings.fell(Ray.OFF_A_BOUND)
 
 
 def _is_surely_concave(problem: Problem, evidence: Evidence) -> Array:

@@ -1,0 +1,162 @@
+"""Interior steps: their linear algebra against NumPy, and the problems that they are for."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from pieces import vector
+from problems import control
+
+from ahom_jax import Constraint, Status, certify, minimize
+from ahom_jax.constraints.interior.barrier import longest_share
+from ahom_jax.constraints.interior.filter import Filter
+from ahom_jax.curvature.dense import Dense
+
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize("lowest", [-0.1, 0.1])
+def test_the_condensed_matrix_is_definite_just_if_the_hessian_is_along_the_rows(lowest):
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(5, 5)))[0]
+    hessian, rows, b = axes * [-3, -2, lowest, 1, 2] @ axes.T, axes.T[[0, 1, 1]], rng.normal(size=5)
+    factor, unit = Dense(5, 2e-16).condensed(
+        hessian, diagonal=np.zeros(5), rows=rows, weights=np.full(3, 1e8)
+    )
+    assert factor.is_definite == (lowest > 0)
+    if lowest > 0:
+        along = axes[:, 2:] / [lowest, 1, 2] @ axes[:, 2:].T @ b
+        np.testing.assert_allclose(
+            unit * factor.solve(vector(unit * b)).blocks[0], along, atol=1e-5
+        )
+
+
+def test_a_step_leaves_a_share_of_every_gap():
+    gaps, changes = np.array([1.0, 4, 2]), np.array([3.0, -8, -1])
+    assert longest_share(gaps, changes, most_closed=0.99) == pytest.approx(0.495)
+    assert longest_share(gaps, changes / 10, most_closed=0.99) == 1
+
+
+def test_the_filter_admits_what_no_pair_dominates():
+    pairs = Filter.empty(float).with_pair(*jnp.array([1.0, 3])).with_pair(*jnp.array([2.0, 1]))
+    trials = [(0, 9), (1.5, 2), (9, 0.5), (1.5, 4), (3, 2)]
+    assert [bool(pairs.admits(*trial)) for trial in trials] == [True] * 3 + [False] * 2
+
+
+ENTHALPIES = np.array([0, 0, -242, -110.5, -393.5, -75, 39, 218, 249, -84])
+ENTROPIES = np.array([131, 205, 189, 198, 214, 186, 184, 115, 161, 229])
+ATOMS = np.array(
+    [
+        [0, 0, 0, 1, 1, 1, 0, 0, 0, 2],
+        [2, 0, 2, 0, 0, 4, 1, 1, 0, 6],
+        [0, 2, 1, 1, 2, 0, 1, 0, 1, 0.0],
+    ]
+)
+
+
+@pytest.mark.parametrize(
+    ("kelvin", "amounts", "floor", "x0"),
+    [
+        (2000, (1, 4, 3), 1e-20, 1.5 * np.eye(10)[1] + np.eye(10)[5]),
+        (900, (1e-4, 4, 1), 1e-20, np.full(10, 0.5)),
+        (700, (1, 4, 1e-5), 0.0, np.full(10, 0.5)),
+    ],
+)
+def test_every_species_of_an_equilibrium_obeys_the_law_of_mass_action(
+    kelvin, amounts, floor, x0, float32
+):
+    """H2, O2, H2O, CO, CO2, CH4, OH, H, O and C2H6. The problem is convex, so this is a proof."""
+    energies, amounts = (
+        (1000 * ENTHALPIES - kelvin * ENTROPIES) / (8.314 * kelvin),
+        np.array(amounts),
+    )
+    result = minimize(
+        lambda n: jnp.sum(n * (energies + jnp.log(n / n.sum()))),
+        x0,
+        bounds=(floor, None),
+        constraints=Constraint(lambda n: ATOMS @ n, amounts, amounts),
+    )
+    n = np.asarray(result.x, float)
+    expected = n.sum() * np.exp(-energies - np.asarray(result.multipliers, float) @ ATOMS)
+    assert result.success
+    np.testing.assert_allclose(ATOMS @ n, amounts, rtol=1e-6)
+    np.testing.assert_allclose(n, np.maximum(expected, floor), rtol=1e-3, atol=1e-36)
+
+
+def test_a_variable_that_is_pulled_off_its_floor_has_no_certificate():
+    def entropy(p):
+        return jnp.sum(p * jnp.log(p))
+
+    settings = dict(bounds=(1e-30, None), constraints=Constraint(jnp.sum, 1, 1))
+    assert certify(entropy, np.array([0.5, 0.5, 1e-30]), **settings).order == 0
+    assert certify(entropy, np.full(3, 1 / 3), **settings).order == 3
+
+
+def test_an_infimum_at_infinity_gives_a_feasible_point_and_is_named(float32):
+    rows = Constraint(jnp.prod, lower=1)
+    result = minimize(lambda v: v[0], np.ones(2), bounds=(0, None), constraints=rows)
+    assert np.prod(result.x) > 1 - 1e-6 and result.fun < 1e-6
+    assert "x[1] run to infinity" in result.message
+
+
+@slow
+def test_a_slow_fall_along_a_row_is_no_success(float32):
+    rows = Constraint(lambda v: v[1] - v[0], 1, 1)
+    result = minimize(lambda v: -jnp.sum(jnp.log(v)), np.ones(2), constraints=rows)
+    assert not result.success and "infinity" in result.message
+
+
+def test_a_free_fall_along_rows_that_disagree_is_infeasible(float32):
+    rows = [Constraint(jnp.sum, lower=1), Constraint(jnp.sum, upper=0)]
+    assert minimize(lambda v: -v[0], np.zeros(2), constraints=rows).status == Status.INFEASIBLE
+
+
+@slow
+@pytest.mark.parametrize("radius", [0.0, 0.1])
+def test_circles_that_coincide_are_parted(radius, float32):
+    """Seven equal ones can have a radius of 0.174, and four fill a square with radii of 1 / 4."""
+    i, j = np.triu_indices(7, 1)
+
+    def clearances(circles):
+        centres, r = circles[:, :2], circles[:, 2:]
+        apart = jnp.sum((centres[i] - centres[j]) ** 2, axis=1) - (r[i] + r[j])[:, 0] ** 2
+        return apart, centres - r, 1 - centres - r, r
+
+    x0 = np.tile([0, 0, radius], (7, 1))
+    result = minimize(lambda c: -c[:, 2].sum(), x0, constraints=Constraint(clearances, lower=0))
+    assert result.success and result.violation < 1e-6 and -result.fun > 7 * 0.174
+
+
+@pytest.mark.parametrize(("weight", "start"), [(1e-3, 0.0), (1e-4, 0.0), (1e-3, 1.0)])
+def test_a_function_that_is_nan_beyond_a_row(weight, start, float32):
+    def fun(x):
+        return -jnp.array([1.0, 2, 2]) @ x - weight * jnp.sqrt(1 - x @ x)
+
+    result = minimize(fun, np.full(3, start), constraints=Constraint(lambda x: x @ x, upper=1))
+    assert result.success or weight < 1e-3  # float32 cannot hold that one's slack of 1e-9
+    assert result.fun == pytest.approx(-np.hypot(3, weight), abs=1e-6) == fun(result.x)
+
+
+@slow
+@pytest.mark.parametrize("name", control.PROBLEMS)
+def test_a_control_problem_ends_exactly_on_its_bounds_in_few_hessians(name):
+    problem = control.PROBLEMS[name](20)
+    (lower, upper), rows = problem.bounds, Constraint(problem.rows, 0, 0)
+    result = minimize(problem.fun, problem.x0, bounds=problem.bounds, constraints=rows)
+    theirs = scipy.optimize.minimize(
+        jax.jit(jax.value_and_grad(problem.fun)),
+        np.asarray(result.x) + 1e-3,
+        method="SLSQP",
+        jac=True,
+        bounds=scipy.optimize.Bounds(lower, upper),
+        constraints={
+            "type": "eq",
+            "fun": jax.jit(problem.rows),
+            "jac": jax.jit(jax.jacfwd(problem.rows)),
+        },
+        tol=1e-10,
+    )
+    assert result.success and result.violation < 1e-12 and result.counts.hessians < 40
+    assert result.fun == pytest.approx(theirs.fun, rel=1e-6)
+    assert np.any(((result.x == lower) | (result.x == upper)) & (lower < upper))

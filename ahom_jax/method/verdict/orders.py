@@ -165,7 +165,10 @@ def _is_strongly_concave(evidence: Evidence) -> Array:
     """
     point, model, *_, error = evidence.incumbent
     bend = -model.spectrum.values[0] * model.coordinates(point.x)[0] ** 2
-    is_excused = abs(point.value) <= precision.SPREAD * error
+    # Under a large constant, a long scan can show an error that is as large as f.
+    is_excused = (abs(point.value) <= precision.SPREAD * error) & (
+        abs(point.value) <= model.size**2
+    )
     is_excused &= bend <= precision.DWARFS * jnp.sqrt(error) * model.size
     is_strong = model.spectrum.is_strongly_concave & ~evidence.has_run_off
     return is_strong & ~evidence.is_cornered & ~is_excused

@@ -103,3 +103,12 @@ def test_float32_noise_is_not_curvature_or_a_third_order_term(options, float32):
         result = minimize(valley, x, (matrix, np.sinh(matrix @ x)), options=options)
         assert result.success and result.certificate.order == 3 and result.counts.escapes == 0
         assert certify(valley, x + 1e-3, (matrix, np.sinh(matrix @ x)), options=options).order == 0
+
+
+@pytest.mark.parametrize("turns", [0, 1])
+def test_a_maximum_that_a_constant_hides_from_f_fails_order_two(turns):
+    def fun(x, rates):
+        return 1e20 + jnp.sum(jnp.cos(rates * x))
+
+    rates = np.array([1.3, 1.7])
+    assert certify(fun, 2 * np.pi * turns / rates, rates).order <= 1

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.stats
 from scoring import WAY, Case, Judgement, Task, chosen, jit, minimize, one_of
 
-from ahom_jax import Constraint, Result
+from ahom_jax import Constraint, Result, Status
 from ahom_jax.problems import cp_factorisation, hidden_saddle, linear_network, logistic_loss
 from problems import (
     clusters,
@@ -30,9 +30,11 @@ from problems import (
     synthetic,
 )
 from problems.flat_saddles import SADDLES, reached_bottom
+from problems.guards import GUARDS, Guard, centred, hierarchy
 
 PARTS = ["nist", "nist-given", "saddles", "flat", "sets", "runaways", "cutest", "cutest-bounded"]
 PARTS += ["cutest-constrained", "programmes", "referee", "matrix-free", "constant", "valleys"]
+PARTS += ["guards", "collapses"]
 SCALES = [(1, 1), (1, 30), (1e-2, 1e-2), (1e2, 1e4), (1e2, 1), (1e-2, 1)]
 UNROLLED = {"HS25"}
 """Its sum is a Python loop, which takes too long to compile beside other problems."""
@@ -286,6 +288,30 @@ def valleys(make: Callable[[int], fits.Fit], seeds: Seeds) -> Iterator[Case]:
         yield Case(row, str(seed), solve, partial(judge, fit), np.float32)
 
 
+def guarded(names: list[str], seeds: Seeds) -> Iterator[Case]:
+    """They share a tolerance. A failure that is the right status is no false success."""
+
+    def judge(guard: Guard, c: Any, result: Result) -> Judgement:
+        right = guard.is_right(result, c)
+        return Judgement(right, right or result.success)
+
+    solve = one_of([GUARDS[n].fun for n in names], tol=GUARDS[names[0]].tol, max_gradients=3000)
+    for (index, name), seed in product(enumerate(names), seeds.times(10)):
+        rng, guard = np.random.default_rng(seed), GUARDS[name]
+        x0, c = guard.spread * rng.normal(size=2), rng.uniform(1, 2, 2)
+        yield Case(name, str(seed), partial(solve, index, x0, c), partial(judge, guard, c))
+
+
+def hierarchies(groups: int, seeds: Seeds) -> Iterator[Case]:
+    def judge(result: Result) -> Judgement:
+        right = result.status not in (Status.CONVERGED, Status.MAX_STEPS)
+        return Judgement(right, right or result.success)
+
+    for seed in seeds.times(3):
+        solve = partial(minimize, centred, *hierarchy(seed, groups), max_gradients=6000)
+        yield Case(f"a collapse in {groups} groups", str(seed), solve, judge)
+
+
 def by_size(sizes: dict[str, int], most: int = 12) -> list[list[str]]:
     groups = defaultdict(list)
     for name, size in sizes.items():
@@ -327,5 +353,10 @@ def tasks(part: str, settings: Any) -> list[Task]:
         "matrix-free": [partial(matrix_free, name, seeds) for name in large.PROBLEMS],
         "constant": [partial(under_a_constant, seeds)],
         "valleys": [partial(valleys, make, seeds) for make in VALLEYS],
+        "guards": [
+            partial(guarded, [name for name in GUARDS if GUARDS[name].tol == tol], seeds)
+            for tol in dict.fromkeys(guard.tol for guard in GUARDS.values())
+        ],
+        "collapses": [partial(hierarchies, groups, seeds) for groups in (30, 600)],
         "runaways": [partial(runaways, seeds, dtype) for dtype in dtypes],
     }.get(part, [])

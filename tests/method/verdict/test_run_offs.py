@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import families
+from problems.guards import centred
 
 from ahom_jax import Options, Status, covariance, minimize
 
@@ -58,12 +59,6 @@ def test_a_budget_that_ends_an_ordinary_fit_names_no_run_off():
 def test_a_run_off_to_the_end_of_the_dtype_is_not_called_a_kink():
     message = minimize(lambda x: -jnp.log(x), 1.0).message
     assert "infinity" in message and "kink" not in message
-
-
-def centred(p, group, y):
-    """A hierarchical normal model, whose density is infinite where the spread is zero."""
-    prior = jnp.sum(((p["a"] - p["mean"]) / jnp.exp(p["spread"])) ** 2 / 2 + p["spread"])
-    return prior + jnp.sum(((y - p["a"][group]) / jnp.exp(p["noise"])) ** 2 / 2 + p["noise"])
 
 
 @pytest.mark.slow

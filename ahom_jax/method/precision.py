@@ -92,10 +92,11 @@ def storage_eps(problem: Problem) -> Array | float:
 def storage_error(problem: Problem, point: Point, spectrum: Spectrum) -> Array | float:
     """The most that f can have lost when x was rounded, by its tangent, if it is about convex.
     Under constraints that includes their own rounding."""
+    doubt = 0.0 if problem.doubt is None else problem.doubt
     if problem.storage is None:
-        return problem.doubt
+        return doubt
     most = abs(problem.projected_grad(point) * point.x).sum() * storage_eps(problem) / 2
-    return jnp.where(spectrum.is_strongly_concave, 0, most) + problem.doubt
+    return jnp.where(spectrum.is_strongly_concave, 0, most) + doubt
 
 
 def given_rounding(problem: Problem, value: Array) -> Array:

@@ -128,7 +128,7 @@ class Problem:
     storage: Storage | None = None
     is_stored: Any = False
     is_update: bool = False
-    doubt: Any = 0.0
+    doubt: Array | None = None
     origin: Vector | None = None
     is_on_a_gpu: bool = False
     report: Callable[..., None] | None = None

@@ -96,6 +96,7 @@ class Model(NamedTuple):
         flat_length = jnp.linalg.norm(jnp.where(is_flat, self.coordinates(move), 0))
         return error + precision.least_slope(problem, value) * flat_length
 
+    @jax.jit
     def error_in_curvature(self, move: Vector) -> Array:
         """What the rounding of the Hessian can change f by, over this move. A variable with no
         curvature adds none, whatever its unit."""

@@ -41,6 +41,8 @@ class Incumbent(NamedTuple):
 
     def noise(self, problem: Problem) -> Array:
         """The error of f itself. The cost of rounding x to its dtype puts nothing on a tail."""
+        if problem.storage is None and problem.doubt is None:
+            return self.error
         by_storage = precision.storage_error(problem, self.point, self.model.spectrum)
         return jnp.maximum(self.error - by_storage, precision.rounding(problem, self.point.value))
 

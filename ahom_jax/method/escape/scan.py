@@ -77,7 +77,9 @@ def scan(
     """Go out by factors of four until f rises or a fall has passed its bottom, then bisect."""
     x_rounding = model.x_rounding(problem)
     of_its_length = model.error_along(problem, point.value, line.direction)
-    least_slope = line.least_slope + jnp.where(line.leaves_a_pole, 0, of_its_length)
+    least_slope = line.least_slope + (
+        jnp.where(line.leaves_a_pole, 0, of_its_length) if problem.region.bounded else of_its_length
+    )
     # A flat mode may be concave by its rounding error, and a kick goes far enough to show that.
     false_curvature = jnp.where(line.seeks_rise, model.error_in_curvature(line.direction), 0)
 

@@ -141,15 +141,17 @@ def _is_level(problem: Problem, evidence: Evidence) -> Array:
     # A variable with no slope at all is not off by its rounding, so however stiff, it excuses none.
     size = model.length(incumbent.point.x.where(incumbent.point.grad).where(model.free))
     is_noise = model.gain <= precision.SPREAD * (incumbent.error + (problem.eps * size) ** 2)
-    # Into a corner f can sink until it underflows, while a step that ignores the bounds gains more.
-    is_noise |= model.gain <= precision.near_underflow(model.gain.dtype)
+    if problem.region.bounded:  # in a corner f can underflow, while a free step still gains more
+        is_noise |= model.gain <= precision.near_underflow(model.gain.dtype)
     promises_nothing = (model.net_gain <= incumbent.error) | is_noise
     # Stagnation is not followed, and within the rounding of x it refutes nothing either.
     fall = -evidence.findings.change(Ray.NEWTON)
     value = incumbent.point.value
     is_stagnant = precision.is_stagnant(problem, value, fall=fall, gain=model.net_gain)
     has_fallen = (fall > 0) & ~(is_stagnant & (fall < model.x_rounding(problem)))
-    return promises_nothing & ~has_fallen & ~evidence.findings.fell(Ray.OFF_A_BOUND)
+    if problem.region.bounded:
+        has_fallen |= evidence.findings.fell(Ray.OFF_A_BOUND)
+    return promises_nothing & ~has_fallen
 
 
 def _is_surely_concave(problem: Problem, evidence: Evidence) -> Array:

@@ -188,13 +188,15 @@ def _least_depth(constrained: Constrained, state: State) -> Array:
 
 
 def _ended(constrained: Constrained, state: State) -> State:
-    """Or, if the problem has shown itself concave, with a rival from x0 to come. The augmented
+    """Or, if the problem may be concave, with a rival from x0 to come. The augmented
     Lagrangian lets f fall before it meets the rows, so it often finds another minimum."""
     problem = constrained.problem
     ended = state._replace(status=state.final_status(is_over=jnp.bool_(True)))
     if state.interior is None:
         return ended
-    has_a_rival = state.interior.has_met_concavity & problem.options.shrink_start
+    # From a start that is flat and stationary already, the steps have seen nothing of the problem.
+    is_unexplored = (state.interior.steps <= 1) & ~state.best.is_isolated
+    has_a_rival = (state.interior.has_met_concavity | is_unexplored) & problem.options.shrink_start
     has_a_rival = problem.under(Rule.PENALTY_RIVAL, has_a_rival)
     is_due = (has_a_rival | problem.under(Rule.PENALTY_FALLBACK, ~state.best.success)) & (
         state.setbacks < MOST_SETBACKS

@@ -60,13 +60,15 @@ def with_new_model(
     radius = jnp.where(record.has_steps_left(problem), radius, 0)  # no step, so no limit on one
     unit = metric.units(problem, start, point, stiffness, radius)
 
+    # The last model is the one that is judged. Leaving a variable out would hide its curvature.
+    held = iterate.held.map(lambda held: held & ~iterate.is_stalled(problem))
     is_brief = (iterate.idle == 0) & problem.has_secant_steps
     model, building = build_model(
         problem,
         formed,
         unit=unit,
         stiffness=own,
-        held=iterate.held,
+        held=held,
         sigma=iterate.sigma,
         brief=is_brief,
         has_drifted=iterate.has_drifted,

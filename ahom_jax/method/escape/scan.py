@@ -89,8 +89,10 @@ def scan(
         tangents = Tangents.between(last.point, trial)
         value = last.point.value
         shown = precision.error_shown(value, value - trial.value, tangents, x_rounding)
-        # Long moves, past a fall or toward a set rise, would pass off real changes as error.
-        error = jnp.where(last.fell | line.seeks_rise, last.error, jnp.fmax(last.error, shown))
+        # Long moves, past a fall, toward a set rise or from a pole, would pass for error.
+        is_long = last.fell | line.seeks_rise
+        is_long = is_long | line.leaves_a_pole if problem.region.bounded else is_long
+        error = jnp.where(is_long, last.error, jnp.fmax(last.error, shown))
 
         change = trial.value - point.value
         fell = -change > 2 * error + (least_slope + false_curvature * t) * t

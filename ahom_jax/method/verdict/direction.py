@@ -16,6 +16,8 @@ from ahom_jax.method.verdict.orders import Evidence
 
 _AS_FAR = 4
 """Variables within this factor of the one that went farthest share the blame for an overflow."""
+_BENT = 1e-8
+"""Going out along a flat valley misses its floor, and rises by this share of going back."""
 
 
 def way_on(
@@ -71,7 +73,8 @@ def way_to_infinity(
         error += precision.least_slope(problem, incumbent.point.value) * jnp.linalg.norm(flat_part)
 
     def is_dwarfed(level: Array, rise: Array) -> Array:
-        return ((rise > error) & (DWARFS * level <= rise) & (level < error)).astype(error.dtype)
+        is_level = (level < error) | ((level < _BENT * rise) & spectrum.flat[0])
+        return ((rise > error) & (DWARFS * level <= rise) & is_level).astype(error.dtype)
 
     # Beyond a variable that is on a tail, f may overflow.
     has_a_tail = incumbent.on_a_tail(problem, start).any()

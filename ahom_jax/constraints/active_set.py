@@ -122,7 +122,9 @@ def guessed(
         idle_rows=is_on_a_limit & ~(abs(force) > 1) & ~constrained.is_equation,
         idle_bounds=idle_bounds,
         free=free,
-        is_pulled=(is_pulled.where(nearest.gap.map(lambda gap: gap == 0)) | is_unreadable).any(),
+        is_pulled=(
+            is_pulled.map(lambda pulled, gap: pulled & (gap == 0), nearest.gap) | is_unreadable
+        ).any(),
         is_unreadable=is_unreadable,
     )
 

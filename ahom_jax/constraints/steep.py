@@ -57,7 +57,9 @@ class Nearest:
         return cls(
             bound=bound,
             gap=abs(x - bound),
-            inward=is_lower.map(lambda low, width: (2 * low - 1) * jnp.sign(width), upper - lower),
+            inward=is_lower.map(
+                lambda low, width: jnp.where(low, 1.0, -1.0) * jnp.sign(width), upper - lower
+            ),
             least=bound.map(least, constrained.sizes(x)),
         )
 

@@ -147,7 +147,9 @@ def judged(constrained: Constrained, report: Report, verdict: Verdict, cone: Con
         is_definite = cone.is_definite
     else:  # the merit's Hessian ignores an idle row, and no scan can tell if that is in the way
         is_in_doubt = jnp.any(held.idle_rows) & (theirs.min_eigenvalue < 0)
-        certificate = certificate._replace(order=jnp.minimum(theirs.order, 3 - 2 * is_in_doubt))
+        certificate = certificate._replace(
+            order=jnp.where(is_in_doubt, jnp.minimum(theirs.order, 1), theirs.order)
+        )
         is_definite = verdict.is_isolated
     is_sloped = _is_sloped(constrained, report) | (certificate.order == 0)
     order = first((is_sloped, 0), otherwise=certificate.order)

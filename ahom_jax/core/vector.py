@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -90,7 +91,7 @@ class Vector:
     @jax.jit
     def where(self, mask: "Vector") -> "Vector":
         """The entries where `mask` is not zero, and zeros elsewhere."""
-        return self.map(lambda block, keep: jnp.where(keep, block, 0), mask)
+        return self.map(lambda block, keep: jnp.where(keep, block, np.zeros((), block.dtype)), mask)
 
     @jax.jit
     def dot(self, other: "Vector") -> Array:

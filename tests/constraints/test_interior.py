@@ -160,3 +160,14 @@ def test_a_control_problem_ends_exactly_on_its_bounds_in_few_hessians(name):
     assert result.success and result.violation < 1e-12 and result.counts.hessians < 40
     assert result.fun == pytest.approx(theirs.fun, rel=1e-6)
     assert np.any(((result.x == lower) | (result.x == upper)) & (lower < upper))
+
+
+@slow
+@pytest.mark.parametrize("size", [3, 600])
+def test_bounds_and_rows_are_traced_under_strict_promotion(size, float32):
+    def solve(x0):
+        rows = Constraint(jnp.sum, lower=1)
+        return minimize(lambda x: x @ x, x0, bounds=(0, 2), constraints=rows, history=True).x
+
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(solve, jnp.ones(size)).shape == (size,)

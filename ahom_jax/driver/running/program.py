@@ -372,7 +372,9 @@ def history_of(record: Record) -> History | None:
     if record.history is None:
         return None
     columns = History(*record.history.table.T)
-    numbers = jnp.where(jnp.isnan(columns.fun), columns.fun, record.history.rays)
+    numbers = jnp.where(
+        jnp.isnan(columns.fun), columns.fun, record.history.rays.astype(columns.fun.dtype)
+    )
     return columns.with_rays(numbers, names=RAY_NAMES)
 
 

@@ -313,6 +313,8 @@ def hierarchies(groups: int, seeds: Seeds) -> Iterator[Case]:
 
 
 def by_size(sizes: dict[str, int], most: int = 12) -> list[list[str]]:
+    """Groups that share a compiled solver. A plain call would trace all of its group each time."""
+    most = 1 if os.environ[WAY] == "interpreted" else most
     groups = defaultdict(list)
     for name, size in sizes.items():
         groups[size].append(name)
@@ -336,8 +338,7 @@ def tasks(part: str, settings: Any) -> list[Task]:
         return [partial(programme_cases, name, seeds, *kind) for kind in kinds for name in names]
     if part == "cutest-constrained":
         sizes = {name: cutest.load(name).y0.size for name in cutest.best_values(part)}
-        most = 1 if os.environ[WAY] == "interpreted" else 20  # a plain call traces all its group
-        groups = by_size({name: size for name, size in sizes.items() if size <= largest}, most=most)
+        groups = by_size({name: size for name, size in sizes.items() if size <= largest}, most=20)
         return [partial(constrained_cases, names, seeds, d) for d in dtypes for names in groups]
     if part.startswith("cutest"):
         names = [n for n in cutest.best_values(part) if n not in cutest.UNBOUNDED | UNROLLED]

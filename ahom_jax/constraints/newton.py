@@ -132,7 +132,9 @@ def _step(
     move = select(moves, move, move.zeros())
     length = (move / unit).norm() + jnp.linalg.norm((following - multipliers) * held.norms)
     is_negligible = length <= tolerance.negligible_length(constrained, x, unit=unit)
-    step = _Step(x + move, following, jnp.where(is_negligible, 0, length), *last[3:])
+    step = last._replace(
+        x=x + move, multipliers=following, length=jnp.where(is_negligible, 0, length)
+    )
     if problem.region.bounded:
         is_steep = _is_steep(constrained, nearest, point.grad, curvatures=curvatures, x=x)
         bounded = _within_bounds(constrained, nearest, step, x=x, held=held, is_steep=is_steep)

@@ -17,7 +17,7 @@ from ahom_jax.curvature.interface import Work
 from ahom_jax.method import precision
 from ahom_jax.method.rules import Rule
 
-_WEIGHT_PER_PUSH = 10
+WEIGHT_PER_PUSH = 10
 """With a cold start's push, the barrier first weighs a tenth of the gain, as in IPOPT."""
 _DAMPING = 0.01
 """A lone bound would push its entry away for ever. A slope of this share of the barrier's weight
@@ -190,7 +190,7 @@ def _derived(
     point = barrier.pushed_inside(jnp.concatenate([x, rows]), margins)
     violation = jnp.linalg.norm((rows - barrier.split(point)[1]) / scales)
 
-    weight = _WEIGHT_PER_PUSH * iterate.push * gain / jnp.sqrt(barrier.number)
+    weight = WEIGHT_PER_PUSH * iterate.push * gain / jnp.sqrt(barrier.number)
     is_restoring = iterate.is_in(Phase.RESTORING) | ~jnp.isfinite(value)
     if_restoring = RESTORING_WEIGHT * gain * violation**2 / barrier.number
     weight = jnp.where(is_restoring, if_restoring, weight)

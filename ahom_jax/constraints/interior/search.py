@@ -94,7 +94,14 @@ def search(
         bends = problem.under(Rule.BENT_SEARCH, bends & ~local.is_restoring)
         return _Arc(
             Trial(
-                point, value, violation, by_the_barrier, share, is_accepted, lowers_the_merit, count
+                point=point,
+                value=value,
+                violation=violation,
+                barrier_change=by_the_barrier,
+                share=share,
+                is_accepted=is_accepted,
+                lowers_the_merit=lowers_the_merit,
+                number=count,
             ),
             share=jnp.where(bends, share, share / 2),
             bend=jnp.where(bends, bend, last.bend),
@@ -102,13 +109,13 @@ def search(
 
     no = jnp.bool_(False)
     none = Trial(
-        iterate.point,
-        local.value,
-        local.violation,
-        0 * longest,
-        longest,
-        no,
-        no,
+        point=iterate.point,
+        value=local.value,
+        violation=local.violation,
+        barrier_change=0 * longest,
+        share=longest,
+        is_accepted=no,
+        lowers_the_merit=no,
         number=jnp.int32(0),
     )
     return loop(

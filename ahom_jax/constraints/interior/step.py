@@ -9,7 +9,7 @@ from ahom_jax.constraints import steep
 from ahom_jax.constraints.interior.barrier import longest_share
 from ahom_jax.constraints.interior.filter import Filter
 from ahom_jax.constraints.interior.iterate import COLD, Iterate, Phase
-from ahom_jax.constraints.interior.local import RESTORING_WEIGHT, Local
+from ahom_jax.constraints.interior.local import RESTORING_WEIGHT, WEIGHT_PER_PUSH, Local
 from ahom_jax.constraints.interior.search import Trial, search
 from ahom_jax.constraints.interior.system import Direction, System, factorised
 from ahom_jax.constraints.newton import Guess
@@ -39,12 +39,15 @@ _RESTORED, _MOST_RESTORATIONS = 0.1, 5
 """A restoration ends when it has left this share of the violation."""
 _LEVEL = 1e-6
 """It is blocked when its step would gain only this share of the squared violation."""
+_NEARLY_POWER, _CENTRED_POWER = 0.375, 0.4
+"""Powers of eps, about 1e-6 in float64: the share of a row's scale that a solution may leave, or of
+a gap that a step must, and a slightly smaller one that never keeps the weight from falling."""
 _NEARLY_MET = 1e-2
 """The share of their terms by which steps that run off along curved rows may miss them."""
 _MANY_STEPS = 60
 """Few solves take more. One that does, with x far out and f level, is running off."""
 _MOST_STEPS = 200
-"""Of 164 CUTEst problems, none that these steps solve takes more."""
+"""Beyond so many they are taken to be crawling, and the augmented Lagrangian gets its turn."""
 _CLOSING = 0.25
 """Tapia's indicator: near a solution, a step with no barrier closes all of an active gap, half of
 one whose dual vanishes too, and none of an inactive one."""
@@ -97,7 +100,7 @@ def _left_to_gain(local: Local, system: System) -> Array:
 def _phase_here(local: Local, system: System, left: Array) -> Array:
     """Whether the steps end at this point."""
     constrained, iterate = local.constrained, local.iterate
-    problem, nearly = constrained.problem, constrained.problem.eps**0.375
+    problem, nearly = constrained.problem, constrained.problem.eps**_NEARLY_POWER
     complementarity = jnp.sum(local.gaps * iterate.duals)
     is_solved = left + complementarity <= iterate.tolerance * local.terms
     is_solved &= (local.worst_row < nearly) & ~local.is_restoring
@@ -125,10 +128,14 @@ def _with_its_weight(local: Local, system: System, left: Array) -> Iterate:
     barrier, iterate, problem = local.barrier, local.iterate, local.constrained.problem
     weight, count = iterate.weight, barrier.number
     is_centred = left <= _CENTRED * weight * jnp.sqrt(count)
-    is_centred &= local.worst_row <= _CENTRED * weight * count / iterate.gain + problem.eps**0.4
+    is_centred &= (
+        local.worst_row <= _CENTRED * weight * count / iterate.gain + problem.eps**_CENTRED_POWER
+    )
     least = jnp.minimum(weight, iterate.tolerance * local.terms / count / _CENTRED)
     lighter = jnp.maximum(weight * jnp.clip(_probed(local, system) ** 2, _FASTEST, _SLOWEST), least)
-    heavier = jnp.minimum(left / count / _FAR_TOO_LIGHT, _CENTRED * COLD * local.gain / count**0.5)
+    heavier = jnp.minimum(
+        left / count / _FAR_TOO_LIGHT, WEIGHT_PER_PUSH * COLD * local.gain / count**0.5
+    )
     is_too_light = problem.under(Rule.RISING_BARRIER, _SLOWEST * heavier > weight)
     chosen = jnp.where(is_centred, lighter, jnp.where(is_too_light, heavier, weight))
 
@@ -160,7 +167,7 @@ def _direction(local: Local, system: System) -> Direction:
 
 def _most_closed(local: Local, left: Array) -> Array:
     share_left = (left + local.iterate.weight * local.barrier.number) / local.terms
-    return jnp.clip(1 - share_left, _MOST_CLOSED, 1 - local.constrained.problem.eps**0.375)
+    return jnp.clip(1 - share_left, _MOST_CLOSED, 1 - local.constrained.problem.eps**_NEARLY_POWER)
 
 
 def _moved(local: Local, direction: Direction, trial: Trial, *, most_closed: Array) -> Iterate:

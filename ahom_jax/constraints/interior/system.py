@@ -19,6 +19,7 @@ from ahom_jax.core import draws
 from ahom_jax.core.control import loop
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Factor
+from ahom_jax.method import precision
 from ahom_jax.method.rules import Rule
 
 REACH = 10
@@ -151,7 +152,9 @@ def _system(local: Local, shift: Array, slopes: Slopes) -> System:
     assert constrained.condenser
     system = _blank(local)._replace(compliance=_compliance(local, shift), shift=shift)
     damped = _MARQUARDT * jnp.minimum(local.violation, 1) ** 2 * local.iterate.gain / local.sizes**2
-    added = jnp.where(local.is_restoring, damped, constrained.problem.eps**0.75 * local.metric)
+    added = jnp.where(
+        local.is_restoring, damped, constrained.problem.eps**precision.BARELY * local.metric
+    )
     diagonal = barrier.split(local.stiffness)[0] + shift * local.metric + added
     factor, unit = constrained.condenser.condensed(
         local.hessian, diagonal=diagonal, rows=local.jacobian, weights=_weights(local, system)[0]

@@ -15,6 +15,7 @@ from ahom_jax.core.control import select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.method.problem import Problem, Start
+from ahom_jax.method.run_off import has_grown_far
 
 NEAREST, INWARD, START = 1, 2, 3
 """The ways to round, in turn. The nearest point may lie past an edge of f, or undo a small gain.
@@ -24,15 +25,22 @@ Then each variable is rounded toward x0, and failing that x0 itself will do."""
 class Rounding(NamedTuple):
     """The ways that were `tried`, and what was true of the unrounded point.
 
-    Rounding tilts a ridge of equally good points, so `is_isolated` could not be told afterwards.
+    Rounding tilts a ridge of equally good points, and takes x off the floor of a narrow valley. So
+    neither `is_isolated` nor the way in which x has `run_off` could be told afterwards.
     """
 
     tried: Array
     is_isolated: Array
+    run_off: Vector
 
     @classmethod
-    def blank(cls, problem: Problem) -> "Rounding | None":
-        return cls(jnp.int32(0), jnp.bool_(False)) if problem.rounds_at_the_end else None
+    def blank(cls, problem: Problem, x: Vector) -> "Rounding | None":
+        return cls(jnp.int32(0), jnp.bool_(False), x.zeros()) if problem.rounds_at_the_end else None
+
+    def with_run_off(self, way: Vector, start: Start, x: Vector) -> "Rounding":
+        """The `way` that the latest rays show, or else the unrounded one while x is out there."""
+        is_still_out = (self.tried > 0) & has_grown_far(start, x.where(self.run_off))
+        return self._replace(run_off=select(is_still_out & (way.largest() == 0), self.run_off, way))
 
 
 def in_phase(problem: Problem, rounding: Rounding | None) -> Problem:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.core.control import either, first, loop, select, when
+from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
 from ahom_jax.method import precision, rounding, run_off
 from ahom_jax.method.descent.descend import Descent, descend
@@ -23,6 +24,7 @@ from ahom_jax.method.paper import published
 from ahom_jax.method.problem import Problem, Start, Stream
 from ahom_jax.method.record import Record
 from ahom_jax.method.rounding import Rounding
+from ahom_jax.method.verdict.direction import way_to_infinity
 from ahom_jax.method.verdict.status import Verdict, is_isolated, is_out_of_gradients, judge
 
 
@@ -87,6 +89,9 @@ def solve(problem: Problem, state: State) -> tuple[State, Verdict]:
         )
         search = _probe(now, search, wanted=has_ended & descent.leads & ~is_interrupted)
         search = _examine(now, search, descent, has_ended=has_ended, is_interrupted=is_interrupted)
+        if search.rounding:
+            way, x = _way_to_infinity(now, search), search.best.iterate.point.x
+            search = search._replace(rounding=search.rounding.with_run_off(way, search.start, x))
         return _round_if_it_is_over(problem, search, again=must_round_again)
 
     def is_going(search: _Search) -> Array:
@@ -96,7 +101,8 @@ def solve(problem: Problem, state: State) -> tuple[State, Verdict]:
 
     end = loop(is_going, advance, _unbegun(problem, state))
     last = problem if end.rounding is None else replace(problem, is_stored=True)
-    verdict, work = judge(last, end.start, end.best, end.incumbent, end.findings)
+    way = end.rounding.run_off if end.rounding else _way_to_infinity(problem, end)
+    verdict, work = judge(last, end.start, end.best, end.incumbent, end.findings, by_the_rays=way)
     if end.rounding:
         verdict = verdict._replace(is_isolated=verdict.is_isolated & end.rounding.is_isolated)
     paused = State(
@@ -248,11 +254,15 @@ def _examine(
     )
 
 
+def _way_to_infinity(problem: Problem, search: _Search) -> Vector:
+    return way_to_infinity(problem, search.start, search.incumbent, search.findings)
+
+
 def _round_if_it_is_over(problem: Problem, search: _Search, *, again: Array) -> _Search:
     """When the unrounded search has ended, and not only paused, its point is the last candidate."""
     if search.rounding is None:
         return search
-    best, (tried, was_isolated) = search.best, search.rounding
+    best, (tried, was_isolated, _) = search.best, search.rounding
     point = best.iterate.point
     is_spent = is_out_of_gradients(rounding.in_phase(problem, search.rounding), best)
     has_failed = ~point.finite | precision.is_unbounded(problem, search.start, point)
@@ -265,7 +275,7 @@ def _round_if_it_is_over(problem: Problem, search: _Search, *, again: Array) -> 
     return search._replace(
         candidate=select(is_due, Candidate.at(x, Origin.ROUNDING), search.candidate),
         may_shrink=search.may_shrink & ~is_due,
-        rounding=Rounding(
+        rounding=search.rounding._replace(
             tried=tried + is_due.astype(jnp.int32),
             is_isolated=jnp.where(tried == 0, is_isolated(problem, search.incumbent), was_isolated),
         ),

@@ -180,6 +180,18 @@ def test_a_valley_that_ends_at_infinity_is_named():
         assert "x[2]" not in result.message
 
 
+@pytest.mark.compiled
+def test_such_a_valley_is_not_followed_beyond_what_float32_can_store():
+    """At 10^5, rounding the two amplitudes would move the line by 0.01, and raise f by 0.05."""
+    for seed in range(40):
+        fit, rng = fits.straight_line(seed), np.random.default_rng(seed)
+        x, y, noise = fit.args
+        y = y + 3 * rng.normal() + rng.uniform(-1, 1) * x
+        result = minimize(fit.fun, fit.x0, (x, y, noise))
+        line = np.sum((np.polyval(np.polyfit(x, y, 1), x) - y) ** 2) / noise**2 / 2
+        assert result.fun < line + 0.01 and "infinity" in result.message
+
+
 def test_a_tail_like_one_over_t():
     """T is infinite exactly when the data slope upward."""
     rising = 0

@@ -275,7 +275,7 @@ class Solver:
             record=Record(steps=None, counts=None, kappa=zero, history=history),
             has_begun=no,
             may_shrink=no,
-            rounding=Rounding.blank(problem),
+            rounding=Rounding.blank(problem, x),
         )
 
     def resume(self, inputs: Inputs, paused: Any) -> tuple[Outcome, Any]:

@@ -34,6 +34,12 @@ class Incumbent(NamedTuple):
         return self.error + self.model.x_rounding(problem)
 
     @property
+    def is_flat(self) -> Array:
+        """Whether the Hessian is singular, or a Newton step would take it well toward that."""
+        spectrum = self.model.spectrum
+        return (~spectrum.definite | self.cubic.unsettled) & spectrum.finite
+
+    @property
     @jax.jit
     def flat_modes(self) -> Array:
         spectrum = self.model.spectrum
@@ -58,7 +64,7 @@ class Incumbent(NamedTuple):
         spectrum, coordinates = self.model.spectrum, self.model.coordinates(self.point.x)
         is_tail = spectrum.values * coordinates**2 <= level
         # Beside strong concavity, which on a tail is noise, every mode would count as flat.
-        has_flat_modes = ~spectrum.definite & ~spectrum.is_strongly_concave
+        has_flat_modes = self.is_flat & ~spectrum.is_strongly_concave
         return jnp.where(is_tail | (self.flat_modes & has_flat_modes), coordinates, 0)
 
     def on_a_tail(self, problem: Problem, start: Start) -> Vector:

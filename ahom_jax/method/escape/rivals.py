@@ -66,5 +66,11 @@ class Challenge:
             )
             error = jnp.where(self.is_a_kick, by_the_data, error)
         error += jnp.where(self.is_a_kick, model.error_in_curvature(point.x - best.x), 0)
+        if (
+            self.problem.storage
+        ):  # and it must keep its gain when x is rounded, by up to half an ulp
+            ulps = (model.length(x * self.problem.storage.eps) for x in (point.x, best.x))
+            new, old = ((ulp / 2) ** 2 / 2 for ulp in ulps)
+            error += jnp.maximum(new - old, 0)
         # A rough metric overstates that, and rounding cannot halve a sum of squares.
         return jnp.where(point.value >= 0, jnp.minimum(error, best.value / 2), error)

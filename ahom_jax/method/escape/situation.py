@@ -37,9 +37,7 @@ class Situation:
 
     @cached_property
     def is_flat(self) -> Array:
-        """Whether the Hessian is singular, or a Newton step would take it well toward that."""
-        spectrum = self.incumbent.model.spectrum
-        return (~spectrum.definite | self.incumbent.cubic.unsettled) & spectrum.finite
+        return self.incumbent.is_flat
 
     @cached_property
     def has_run_off(self) -> Array:

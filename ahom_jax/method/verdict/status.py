@@ -15,7 +15,7 @@ from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.problem import Problem, Start, Stream
 from ahom_jax.method.verdict.audit import audit
 from ahom_jax.method.verdict.certificate import certify, is_success
-from ahom_jax.method.verdict.direction import hidden_direction, may_be_running_off, way_to_infinity
+from ahom_jax.method.verdict.direction import hidden_direction, may_be_running_off
 from ahom_jax.method.verdict.noise import sunk_in_noise
 from ahom_jax.method.verdict.orders import Evidence
 from ahom_jax.result import Certificate, Status
@@ -32,9 +32,16 @@ class Verdict(NamedTuple):
 
 
 def judge(
-    problem: Problem, start: Start, best: Descent, incumbent: Incumbent, findings: Findings
+    problem: Problem,
+    start: Start,
+    best: Descent,
+    incumbent: Incumbent,
+    findings: Findings,
+    *,
+    by_the_rays: Vector,
 ) -> tuple[Verdict, Work]:
-    """A point is judged only if its examination was finished."""
+    """A point is judged only if its examination was finished. `by_the_rays` is the way to infinity
+    that they showed."""
     point, model, record = incumbent.point, incumbent.model, best.record
     spectrum = model.spectrum
     out_of_steps = ~record.has_steps_left(problem)
@@ -43,7 +50,6 @@ def judge(
     is_abandoned = out_of_steps & (record.steps > 0) & ~spectrum.whole
     sunk, sampling = sunk_in_noise(problem, start, incumbent, wanted=best.ended | out_of_gradients)
     judged = best.ended & ~out_of_gradients & ~is_abandoned & ~sunk.is_lost
-    by_the_rays = way_to_infinity(problem, start, incumbent, findings)
 
     evidence = Evidence(
         incumbent,

@@ -110,6 +110,7 @@ def guessed(
     # A size can be overstated, so only its own terms excuse a row from being kept on its limit.
     of_its_terms = problem.eps**precision.BARELY * (jacobian.norms(abs(x)) + abs(rows))
     near = jnp.where(is_stored, allowed, rounding)
+    near = jnp.maximum(near, tolerance.hidden_by_underflow(constrained, x, jacobian))
     side = _sides(constrained, rows, force=force, drift=drift, rounding=of_its_terms, near=near)
     is_on_a_limit = jnp.minimum(rows - constrained.lower, constrained.upper - rows) <= near
     return Held(

@@ -1,12 +1,12 @@
 """What one round of a constrained solve leaves for the next, and the answer in it."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.constraints.interior.iterate import Iterate
+from ahom_jax.constraints.interior.iterate import COLD, Iterate
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.constraints.opening import Lowest, Opening
 from ahom_jax.constraints.penalty import Penalty
@@ -39,6 +39,30 @@ class Round(enum.IntEnum):
     """Minimises the violation alone, past its saddles too."""
     INTERIOR = enum.auto()
     """Takes interior steps until they end."""
+
+
+class Onward(NamedTuple):
+    """A point to go on from, if one `exists`.
+
+    Attributes:
+        x, exists: As named.
+        push: The share of its size by which interior steps first move each variable off a bound.
+        is_restored: Whether the rows have just been met there. Interior steps that failed on their
+            way to the rows then get one more turn.
+    """
+
+    x: Vector
+    exists: Array
+    push: Array
+    is_restored: Array
+
+    @classmethod
+    def cold(cls, x: Vector, *, only_if: Any, is_restored: bool = False) -> "Onward":
+        return cls(x, jnp.bool_(only_if), jnp.full((), COLD, x.dtype), jnp.bool_(is_restored))
+
+    @classmethod
+    def none(cls, x: Vector) -> "Onward":
+        return cls.cold(x, only_if=False)
 
 
 class State(NamedTuple):
@@ -102,7 +126,7 @@ class State(NamedTuple):
             report=Report.blank(constrained),
             best=Answer.unjudged(x, rows, violation=one * jnp.inf),
             repeats=none,
-            setbacks=first((takes_interior_steps, 0), otherwise=MOST_SETBACKS),
+            setbacks=first((takes_interior_steps, 0), otherwise=MOST_SETBACKS + 1),
             rivals_budget=none,
             run_off=x.zeros(),
             status=jnp.int32(Status.RUNNING),
@@ -111,17 +135,36 @@ class State(NamedTuple):
     def is_a(self, *kinds: Round) -> Array:
         return jnp.any(self.kind == jnp.array(kinds, jnp.int32))
 
-    def going_on(self, constrained: Constrained, *, push: Array | float) -> "State":
-        """From its x: by interior steps while they serve, and else by the augmented Lagrangian."""
+    @property
+    def interior_steps_serve(self) -> Array:
+        """Whether there are any, and they have not yet given way."""
+        return (self.setbacks < MOST_SETBACKS) & (self.interior is not None)
+
+    def after_giving_way(self) -> "State":
+        return self._replace(setbacks=jnp.maximum(self.setbacks, MOST_SETBACKS))
+
+    def going_on(self, constrained: Constrained, onward: Onward) -> "State":
+        """By interior steps while they serve, and else by the augmented Lagrangian."""
         if self.interior is None:
-            return self._replace(kind=jnp.int32(Round.DESCEND))
-        is_interior = self.setbacks < MOST_SETBACKS
+            return self._replace(kind=jnp.int32(Round.DESCEND), x=onward.x)
+        has_a_last_chance = onward.is_restored & (self.setbacks == MOST_SETBACKS)
+        is_interior = self.interior_steps_serve | has_a_last_chance
         is_interior &= self.inner.record.has_steps_left(constrained.problem)
         return self._replace(
             kind=first((is_interior, Round.INTERIOR), otherwise=Round.DESCEND),
+            x=onward.x,
             interior=self.interior.launched(
-                constrained, self.x, multipliers=self.multipliers, push=push
+                constrained, onward.x, multipliers=self.multipliers, push=onward.push
             ),
+        )
+
+    def from_x0(self, constrained: Constrained) -> "State":
+        """By the augmented Lagrangian."""
+        return self.after_giving_way()._replace(
+            kind=jnp.int32(Round.DESCEND),
+            x=constrained.x0,
+            multipliers=jnp.zeros_like(self.multipliers),
+            penalty=self.penalty._replace(level=self.penalty.base),
         )
 
     def having_seen(

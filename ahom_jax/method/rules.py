@@ -79,6 +79,7 @@ class Rule(enum.IntEnum):
     FACES = enum.auto()
     SIZES_BY_ROWS = enum.auto()
     RESTORATION = enum.auto()
+    CAUTION = enum.auto()
     BENT_SEARCH = enum.auto()
     SLACK_RESET = enum.auto()
     RISING_BARRIER = enum.auto()

@@ -197,7 +197,7 @@ def nan_beyond(rng: np.random.Generator) -> Instance:
 
 def hyperbola(rng: np.random.Generator) -> Instance:
     """The least x with x y^p >= 1 is at an infinite y."""
-    data, x0 = (rng.uniform(0.5, 2),), 10 ** rng.uniform(-1, 1, 2)
+    data, x0 = (rng.uniform(0.5, 2, 1),), 10 ** rng.uniform(-1, 1, 2)
     return Instance(x0, data, np.ones(1), np.full(1, INF), Status.PRECISION_LIMIT, bounds=(0, INF))
 
 

@@ -47,6 +47,7 @@ class Iterate(NamedTuple):
         first_violation: The violation then, or at the start of a restoration.
         filter: The pairs of merit and violation that a trial must improve on.
         shift: The last that the Hessian needed.
+        caution: The factor by which failed trials have raised a restoration's damping.
         tolerance: The share of f's terms that may be left to gain at the end.
         steps, short_steps: All of them, and those in a row that made next to no way.
         restorations, factorisations: How many there have been.
@@ -65,6 +66,7 @@ class Iterate(NamedTuple):
     first_violation: Array
     filter: Filter
     shift: Array
+    caution: Array
     tolerance: Array
     steps: Array
     short_steps: Array
@@ -89,6 +91,7 @@ class Iterate(NamedTuple):
             first_violation=zero,
             filter=Filter.empty(dtype),
             shift=zero,
+            caution=zero + 1,
             tolerance=zero + constrained.problem.eps**0.5,
             steps=none,
             short_steps=none,

@@ -81,16 +81,17 @@ def concluded(constrained: Constrained, ended: Ended) -> State:
     assert iterate
     state = state._replace(setbacks=state.setbacks + 1)
     solved = state._replace(
-        kind=first((state.setbacks < MOST_SETBACKS, Round.INTERIOR), otherwise=Round.DESCEND),
+        kind=first((state.interior_steps_serve, Round.INTERIOR), otherwise=Round.DESCEND),
         interior=iterate.tightened(),
     )
     blocked = state._replace(kind=jnp.int32(Round.RESTORE))
     is_unbounded = constrained.is_unbounded(state.x, ended.value)
     status = first((is_unbounded, Status.UNBOUNDED), otherwise=Status.PRECISION_LIMIT)
     diverged = conclusions.after_running_off(constrained, state, status)
-    stuck = conclusions.from_x0(constrained, state)
-    # A start that was judged already, or at which f is not finite, has nothing to offer.
-    is_spent = state.best.is_feasible | ~jnp.isfinite(state.opening.value)
+    stuck = state.from_x0(constrained)
+    # A start that was judged or tried already, or at which f is not finite, has nothing to offer.
+    is_spent = state.best.is_feasible | (state.setbacks > MOST_SETBACKS)
+    is_spent |= ~jnp.isfinite(state.opening.value)
     stuck = stuck._replace(
         x=select(is_spent, select(state.lowest.exists, state.lowest.x, state.x), stuck.x)
     )

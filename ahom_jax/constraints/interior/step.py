@@ -37,6 +37,8 @@ _SHORT, _MOST_SHORT_STEPS = 1e-2, 5
 """Restoration follows so many steps in a row that are cut to this share, or whose rows disagree."""
 _RESTORED, _MOST_RESTORATIONS = 0.1, 5
 """A restoration ends when it has left this share of the violation."""
+_BOLDER, _MOST_CAUTION = 3, 1e4
+"""Its damping falls by the first after each whole step. The second keeps the gain readable."""
 _LEVEL = 1e-6
 """It is blocked when its step would gain only this share of the squared violation."""
 _NEARLY_POWER, _CENTRED_POWER = 0.375, 0.4
@@ -63,9 +65,10 @@ class Stepped(NamedTuple):
 
 def step(local: Local) -> Stepped:
     system, factorisations, is_concave = factorised(local)
-    left = _left_to_gain(local, system)
+    by_the_step, by_the_rows = _left_to_gain(local, system)
+    left = by_the_step + by_the_rows
     phase = _phase_here(local, system, left)
-    local = local._replace(iterate=_with_its_weight(local, system, left))
+    local = local._replace(iterate=_with_its_weight(local, system, by_the_step))
     iterate, is_going = local.iterate, phase <= Phase.RESTORING.value
 
     direction = _direction(local, system)
@@ -83,18 +86,27 @@ def step(local: Local) -> Stepped:
         shift=jnp.where(system.shift > 0, system.shift, iterate.shift),
         steps=iterate.steps + 1,
         factorisations=iterate.factorisations + factorisations,
+        caution=_next_caution(local, trial),
         has_met_concavity=iterate.has_met_concavity | is_concave,
     )
     return Stepped(following, _guess(local, system), trial.number)
 
 
-def _left_to_gain(local: Local, system: System) -> Array:
-    """At the present weight: by the step, by meeting the rows, and by what a shift holds back."""
+def _next_caution(local: Local, trial: Trial) -> Array:
+    """Marquardt's rule. A step that had to be cut was badly aimed too, and damping turns it."""
+    cuts = (trial.number - 1).astype(local.x.dtype)
+    caution = local.iterate.caution * jnp.where(cuts > 0, 2**cuts, 1 / _BOLDER)
+    is_used = local.constrained.problem.under(Rule.CAUTION, local.is_restoring)
+    return jnp.where(is_used, jnp.clip(caution, 1, _MOST_CAUTION), 1)
+
+
+def _left_to_gain(local: Local, system: System) -> tuple[Array, Array]:
+    """At the present weight: by the step, with what a shift holds back, and by meeting the rows."""
     move, change = system.toward(local.iterate.weight)
     by_the_rows = abs(local.iterate.multipliers + change) @ abs(local.residuals)
     held_back = system.shift * local.metric * local.barrier.split(move)[0] * local.sizes
-    beyond = jnp.where(local.is_restoring, 0, by_the_rows + jnp.linalg.norm(held_back))
-    return local.energy(move, system.shift) + beyond
+    beyond = jnp.where(local.is_restoring, 0, jnp.stack([jnp.linalg.norm(held_back), by_the_rows]))
+    return local.energy(move, system.shift) + beyond[0], beyond[1]
 
 
 def _phase_here(local: Local, system: System, left: Array) -> Array:
@@ -124,7 +136,11 @@ def _phase_here(local: Local, system: System, left: Array) -> Array:
 
 
 def _with_its_weight(local: Local, system: System, left: Array) -> Iterate:
-    """The factor does not depend on the barrier's weight, so a new one serves this very step."""
+    """The factor does not depend on the barrier's weight, so a new one serves this very step.
+
+    What is `left` leaves out the cost of meeting the rows. Where they have no interior, only a
+    lighter weight can lower that.
+    """
     barrier, iterate, problem = local.barrier, local.iterate, local.constrained.problem
     weight, count = iterate.weight, barrier.number
     is_centred = left <= _CENTRED * weight * jnp.sqrt(count)

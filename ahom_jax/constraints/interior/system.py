@@ -152,6 +152,7 @@ def _system(local: Local, shift: Array, slopes: Slopes) -> System:
     assert constrained.condenser
     system = _blank(local)._replace(compliance=_compliance(local, shift), shift=shift)
     damped = _MARQUARDT * jnp.minimum(local.violation, 1) ** 2 * local.iterate.gain / local.sizes**2
+    damped *= local.iterate.caution
     added = jnp.where(
         local.is_restoring, damped, constrained.problem.eps**precision.BARELY * local.metric
     )

@@ -21,12 +21,17 @@ _OF_THE_FALL = 1e-3
 """To get inside, steps that go on from a lower point give up about this share of its lead."""
 _RIVALS_GRADIENTS = 500
 """The augmented Lagrangian solves most small problems within this budget."""
+_MOST_EQUATIONS = 16
+"""A penalty on more, as on a trajectory's, is usually too ill-conditioned for that budget."""
 
 
 def after_judging(constrained: Constrained, state: State, end: End) -> tuple[State, Onward]:
     state, cone, fall = _with_its_cone_searched(constrained, state)
     answer = verdict.judged(constrained, state.report, end.verdict, cone)
     state, is_lower = _keep_the_better_answer(constrained, state, answer)
+    if state.interior:
+        is_cornered = _is_held_against_concavity(constrained, state.report)
+        state = state._replace(has_corners=state.has_corners | is_cornered)
     fall = select(fall.exists, fall, _fall_to_the_lowest(constrained, state))
 
     # A flat point gets one round of rivals, as it would without constraints.
@@ -62,10 +67,6 @@ def _with_its_cone_searched(
     cone, values = faces.searched(constrained, state.report, wanted=state.is_a(Round.JUDGE))
     record = state.inner.record.plus(Work(values=values))
     state = state._replace(inner=state.inner._replace(record=record))
-    if state.interior:
-        is_concave = state.interior.has_met_concavity
-        is_concave |= _is_held_against_concavity(constrained, state.report)
-        state = state._replace(interior=state.interior._replace(has_met_concavity=is_concave))
     return (
         state,
         cone,
@@ -132,7 +133,7 @@ def _down(constrained: Constrained, fall: Fall, *, only_if: Array) -> Onward:
 
 
 def _ended(constrained: Constrained, state: State) -> State:
-    """Or, if the problem may be concave, with a rival from x0 to come. The augmented
+    """Or, if other minima are likely, with a rival from x0 to come. The augmented
     Lagrangian lets f fall before it meets the rows, so it often finds another minimum."""
     problem, record = constrained.problem, state.inner.record
     ended = state._replace(status=state.final_status(is_over=jnp.bool_(True)))
@@ -140,7 +141,8 @@ def _ended(constrained: Constrained, state: State) -> State:
         return ended
     # From a start that is flat and stationary already, the steps have seen nothing of the problem.
     is_unexplored = (state.interior.steps <= 1) & ~state.best.is_isolated
-    has_a_rival = (state.interior.has_met_concavity | is_unexplored) & problem.options.shrink_start
+    has_a_rival = (state.has_corners | is_unexplored) & problem.options.shrink_start
+    has_a_rival &= jnp.sum(constrained.is_equation, dtype=jnp.int32) <= _MOST_EQUATIONS
     is_due = problem.under(Rule.PENALTY_RIVAL, has_a_rival)
     is_due |= problem.under(Rule.PENALTY_FALLBACK, ~state.best.success)
     is_due &= state.interior_steps_serve & record.has_steps_left(problem)

@@ -80,6 +80,7 @@ class State(NamedTuple):
         best: The lowest feasible point that was judged, or else the least violation.
         repeats: The times that a judged point was no lower than that.
         setbacks: Those of the interior steps.
+        has_corners: Whether only inequalities held a judged point against concavity.
         rivals_budget: The count of gradients at which a rival from x0 ends, or 0 before it starts.
         run_off: As in the last descent's verdict.
         status: `RUNNING` until the end.
@@ -101,6 +102,7 @@ class State(NamedTuple):
     best: Answer
     repeats: Array
     setbacks: Array
+    has_corners: Array
     rivals_budget: Array
     run_off: Vector
     status: Array
@@ -127,6 +129,7 @@ class State(NamedTuple):
             best=Answer.unjudged(x, rows, violation=one * jnp.inf),
             repeats=none,
             setbacks=first((takes_interior_steps, 0), otherwise=MOST_SETBACKS + 1),
+            has_corners=jnp.bool_(False),
             rivals_budget=none,
             run_off=x.zeros(),
             status=jnp.int32(Status.RUNNING),

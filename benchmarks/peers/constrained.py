@@ -39,7 +39,7 @@ def slsqp(problem: Programme) -> Solve:
     return lambda x0: scipy.optimize.minimize(fun, x0, **settings).x
 
 
-def ipopt(problem: Programme) -> Solve:
+def ipopt(problem: Programme, on_iteration: Callable[[int], None] = lambda _: None) -> Solve:
     """With exact Hessians. conda-forge has `cyipopt`."""
     import cyipopt
 
@@ -54,6 +54,7 @@ def ipopt(problem: Programme) -> Solve:
         constraints = staticmethod(_on_host(problem.rows))
         jacobian = staticmethod(_on_host(lambda x: jax.jacfwd(problem.rows)(x).ravel()))
         hessian = staticmethod(_on_host(lambda *args: jax.hessian(lagrangian)(*args)[triangle]))
+        intermediate = staticmethod(lambda _, number, *__: on_iteration(number))
 
     def solve(x0: np.ndarray) -> np.ndarray:
         limits = np.zeros_like(problem.upper), problem.upper

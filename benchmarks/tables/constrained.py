@@ -1,4 +1,4 @@
-"""Constraints: CUTEst beside IPOPT and SLSQP, the first call, one large problem and many small.
+"""Constraints: CUTEst and control beside peers, the first call, one large problem and many small.
 
 `python benchmarks score --parts cutest-constrained` counts with x64 off and in random units.
 """
@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from peers import constrained as peers
-from problems import constrained, cutest
+from problems import constrained, control, cutest
 
 from ahom_jax import Constraint, Status, minimize
 
-PARTS = ["cutest", "first-call", "large", "batched"]
+PARTS = ["cutest", "control", "first-call", "large", "batched"]
 FIRST_CALLS = ["HS71", "HS100", "HS113"]
 
 
@@ -69,6 +69,25 @@ def cutest_table(settings: Any) -> list[dict[str, Any]]:
     return rows
 
 
+def controlled(name: str) -> dict[str, Any]:
+    """Each Hessian after the interior steps' is factorised too, or decomposed."""
+    problem, iterations = control.PROBLEMS[name](), []
+    result = ahom(problem)(problem.x0)
+    row = {
+        "problem": name,
+        "variables": problem.x0.size,
+        "status": Status(int(result.status)).name,
+        "interior factorisations": int(result.clues.factorisations),
+        "Hessians in all": int(result.counts.hessians),
+        "gradients": int(result.counts.gradients),
+    }
+    if peers.HAS_IPOPT:
+        x = peers.ipopt(problem, on_iteration=iterations.append)(problem.x0)
+        row["IPOPT's iterations"] = iterations[-1]
+        row["its f over ours, less 1"] = problem.value(x) / float(result.fun) - 1
+    return row
+
+
 def first_call(name: str, with_rows: bool) -> float:
     problem = constrained.load(name)
     jax.jit(jnp.linalg.eigh)(jnp.eye(3))  # neither pays for starting the backend
@@ -119,6 +138,9 @@ def main() -> None:
     settings, results = parser.parse_args(), {}
     if "cutest" in settings.parts:
         results["cutest"] = cutest_table(settings)
+    if "control" in settings.parts:
+        results["control"] = list(map(controlled, control.PROBLEMS))
+        common.print_table("Optimal control in 60 intervals", results["control"])
     if "first-call" in settings.parts:
         results["first-call"] = [
             {"problem": name}

@@ -171,3 +171,15 @@ def test_bounds_and_rows_are_traced_under_strict_promotion(size, float32):
 
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         assert jax.eval_shape(solve, jnp.ones(size)).shape == (size,)
+
+
+def test_a_corner_that_is_held_against_concavity_gets_a_rival():
+    """Hock and Schittkowski's 16th. Interior steps end in the corner (-1/2, sqrt(1/2)), at 23.1."""
+
+    def fun(v):
+        return 100 * (v[1] - v[0] ** 2) ** 2 + (1 - v[0]) ** 2
+
+    box = np.array([-0.5, -np.inf]), np.array([0.5, 1])
+    rows = Constraint(lambda v: v + v[::-1] ** 2, lower=0)
+    result = minimize(fun, np.array([-2.0, 1]), bounds=box, constraints=rows)
+    assert result.success and result.fun == pytest.approx(0.25)

@@ -51,7 +51,6 @@ class Iterate(NamedTuple):
         tolerance: The share of f's terms that may be left to gain at the end.
         steps, short_steps: All of them, and those in a row that made next to no way.
         restorations, factorisations: How many there have been.
-        has_met_concavity: Whether the Lagrangian was anywhere concave along the rows.
     """
 
     point: Array
@@ -72,7 +71,6 @@ class Iterate(NamedTuple):
     short_steps: Array
     restorations: Array
     factorisations: Array
-    has_met_concavity: Array
 
     @classmethod
     def blank(cls, constrained: Constrained) -> "Iterate":
@@ -97,7 +95,6 @@ class Iterate(NamedTuple):
             short_steps=none,
             restorations=none,
             factorisations=none,
-            has_met_concavity=jnp.bool_(False),
         )
 
     def launched(
@@ -113,7 +110,6 @@ class Iterate(NamedTuple):
             multipliers=multipliers,
             push=blank.push + push,
             factorisations=self.factorisations,
-            has_met_concavity=self.has_met_concavity,
         )
 
     def tightened(self) -> "Iterate":

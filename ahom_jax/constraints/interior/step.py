@@ -64,7 +64,7 @@ class Stepped(NamedTuple):
 
 
 def step(local: Local) -> Stepped:
-    system, factorisations, is_concave = factorised(local)
+    system, factorisations = factorised(local)
     by_the_step, by_the_rows = _left_to_gain(local, system)
     left = by_the_step + by_the_rows
     phase = _phase_here(local, system, left)
@@ -87,7 +87,6 @@ def step(local: Local) -> Stepped:
         steps=iterate.steps + 1,
         factorisations=iterate.factorisations + factorisations,
         caution=_next_caution(local, trial),
-        has_met_concavity=iterate.has_met_concavity | is_concave,
     )
     return Stepped(following, _guess(local, system), trial.number)
 

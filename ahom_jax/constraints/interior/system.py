@@ -24,7 +24,7 @@ from ahom_jax.method.rules import Rule
 
 REACH = 10
 """No step changes a variable by more than this many times its size."""
-FIRST_SHIFT = 1e-4
+_FIRST_SHIFT = 1e-4
 _FIRST_GROWTH, _GROWTH, _DECAY = 100, 8, 3
 """These four are IPOPT's: a shift starts from a third of the last, and grows until it serves."""
 _ENOUGH, _MOST_SHIFT = 1e3, 1e30
@@ -85,13 +85,12 @@ class _Attempt(NamedTuple):
     reach: Array
     shift: Array
     is_over: Array
-    is_concave: Array
     tries: Array
 
 
-def factorised(local: Local) -> tuple[System, Array, Array]:
+def factorised(local: Local) -> tuple[System, Array]:
     """With the least shift that makes the matrix definite and keeps the step within reach. Also
-    the factorisations that were tried, and whether they showed real concavity."""
+    the factorisations that were tried."""
     slopes, last_shift = _right_hand_sides(local), local.iterate.shift
 
     def attempt(last: _Attempt) -> _Attempt:
@@ -102,20 +101,19 @@ def factorised(local: Local) -> tuple[System, Array, Array]:
         is_shortening = (reach < last.reach / 2) & (shift < _ENOUGH)
         is_over = (is_definite & ~((reach > REACH) & is_shortening)) | ~(shift < _MOST_SHIFT)
         growth = jnp.where((last_shift == 0) & ~is_definite, _FIRST_GROWTH, _GROWTH)
-        least = jnp.where(last_shift == 0, FIRST_SHIFT, last_shift / _DECAY)
+        least = jnp.where(last_shift == 0, _FIRST_SHIFT, last_shift / _DECAY)
         return _Attempt(
             system,
             reach=jnp.where(is_definite & (shift > 0), reach, jnp.inf),
             shift=jnp.where(shift == 0, least, shift * growth.astype(shift.dtype)),
             is_over=is_over,
-            is_concave=last.is_concave | (~is_definite & (shift >= FIRST_SHIFT)),
             tries=last.tries + 1,
         )
 
     zero, no = jnp.zeros_like(last_shift), jnp.bool_(False)
-    unbegun = _Attempt(_blank(local), zero + jnp.inf, zero, no, is_concave=no, tries=jnp.int32(0))
+    unbegun = _Attempt(_blank(local), zero + jnp.inf, zero, no, tries=jnp.int32(0))
     end = loop(lambda now: ~now.is_over, attempt, unbegun)
-    return end.system, end.tries, end.is_concave
+    return end.system, end.tries
 
 
 def solved(local: Local, system: System, slopes: Slopes) -> Direction:

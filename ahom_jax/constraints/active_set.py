@@ -23,6 +23,7 @@ class Held(NamedTuple):
         side: 1 for a row that is kept on its upper limit, -1 on its lower, and else 0.
         active: Those rows, and the equations.
         idle_rows, idle_bounds: As named.
+        close_rows: The idle ones, and the slack ones that f could hardly tell from idle.
         free: The unit of each variable that no bound holds, and 0 for the others.
         is_pulled: Whether some variable rests on a bound that its multiplier pulls it away from.
         is_unreadable: The variables on a bound where the slope is NaN, or infinite and inward.
@@ -35,6 +36,7 @@ class Held(NamedTuple):
     side: Array
     active: Array
     idle_rows: Array
+    close_rows: Array
     idle_bounds: Vector
     free: Vector
     is_pulled: Array
@@ -52,6 +54,7 @@ class Held(NamedTuple):
             side=rows,
             active=no_rows,
             idle_rows=no_rows,
+            close_rows=no_rows,
             idle_bounds=no_bounds,
             free=x,
             is_pulled=jnp.bool_(False),
@@ -108,11 +111,17 @@ def guessed(
     force = multipliers * norms / least_slope
     drift = -jacobian.push((lagrangian.grad * unit * free).where(free)) / norms / least_slope
     # A size can be overstated, so only its own terms excuse a row from being kept on its limit.
-    of_its_terms = problem.eps**precision.BARELY * (jacobian.norms(abs(x)) + abs(rows))
+    terms = jacobian.norms(abs(x)) + abs(rows)
+    of_its_terms = problem.eps**precision.BARELY * terms
     near = jnp.where(is_stored, allowed, rounding)
-    near = jnp.maximum(near, tolerance.hidden_by_underflow(constrained, x, jacobian))
     side = _sides(constrained, rows, force=force, drift=drift, rounding=of_its_terms, near=near)
-    is_on_a_limit = jnp.minimum(rows - constrained.lower, constrained.upper - rows) <= near
+    gaps = jnp.minimum(rows - constrained.lower, constrained.upper - rows)
+    # The rounding of the user's data leaves each row a share of the others' forces.
+    presses = abs(force) > 1 + constrained.feasible_share * jnp.sum(abs(force))
+    is_idle = (gaps <= near) & ~presses & ~constrained.is_equation
+    # Steps toward a flat corner stop short, where f underflows or that rounding makes a dimple.
+    blur = precision.given_rounding(problem, abs(value) + abs(multipliers) @ terms)
+    is_close = gaps <= norms * jnp.sqrt(precision.SPREAD * blur)
     return Held(
         multipliers=multipliers,
         unit=unit,
@@ -120,7 +129,8 @@ def guessed(
         allowed=allowed,
         side=side,
         active=(side != 0) | constrained.is_equation,
-        idle_rows=is_on_a_limit & ~(abs(force) > 1) & ~constrained.is_equation,
+        idle_rows=is_idle,
+        close_rows=is_idle | (is_close & (side == 0) & ~constrained.is_equation),
         idle_bounds=idle_bounds,
         free=free,
         is_pulled=(

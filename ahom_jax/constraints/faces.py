@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.constraints import verdict
+from ahom_jax.constraints.jacobian import Matrix
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.constraints.report import Report
 from ahom_jax.constraints.tangent import Reduced
@@ -27,6 +28,8 @@ _MOST_FACES, _FEWEST_FACES, _OPERATIONS = 1024, 16, 2 * 10**9
 """Between these counts, the faces that are tried have about so many operations in n^3."""
 _LENGTHS, _SHORTER = 8, 8
 """A scan starts with a move as large as the variables, and each next one is so much shorter."""
+_LONGEST = 100
+"""The longest unit, over that of a variable whose size is worth the whole first gain."""
 
 
 class _Search(NamedTuple):
@@ -34,7 +37,7 @@ class _Search(NamedTuple):
 
     closed: Array
     whole: Reduced
-    is_definite: Array
+    is_curved: Array
     direction: Array
     curvature: Array
     fall: Fall
@@ -44,14 +47,16 @@ class _Search(NamedTuple):
 
 def searched(constrained: Constrained, report: Report, *, wanted: Array) -> tuple[Cone, Array]:
     """What the faces show, and the values of f that it took. With nothing idle there is one."""
-    problem, geometry, held = constrained.problem, report.geometry, report.held
-    assert geometry
-    normals, n = geometry.inward, report.x.size
-    is_idle = jnp.concatenate([held.idle_rows, held.idle_bounds.blocks[0]])
+    problem, held, n = constrained.problem, report.held, report.x.size
+    is_idle = jnp.concatenate([held.close_rows, held.idle_bounds.blocks[0]])
     presses = jnp.concatenate([held.active, held.free.blocks[0] == 0]) & ~is_idle
-    identity, has_a_cone = jnp.eye(n, dtype=normals.dtype), held.has_a_cone
-    opened = _closing(identity, normals, presses & has_a_cone & wanted, eps=problem.eps)
-    opened = jnp.where(has_a_cone, opened, geometry.tangent)
+    has_faces = jnp.any(is_idle)
+    report = _in_units_within_reach(constrained, report, wanted=has_faces)
+    geometry = report.geometry
+    assert geometry
+    normals, identity = geometry.inward, jnp.eye(n, dtype=report.x.dtype)
+    opened = _closing(identity, normals, presses & has_faces & wanted, eps=problem.eps)
+    opened = jnp.where(has_faces, opened, geometry.tangent)
 
     most = min(max(_OPERATIONS // n**3, _FEWEST_FACES), _MOST_FACES)
     idle, ranks = jnp.sum(is_idle, dtype=jnp.int32), jnp.cumsum(is_idle, dtype=jnp.int32) - 1
@@ -66,12 +71,13 @@ def searched(constrained: Constrained, report: Report, *, wanted: Array) -> tupl
         leaving = jnp.where(is_idle, normals @ direction, 0)
         sign = jnp.where(jnp.max(leaving) < -jnp.min(leaving), -1, 1).astype(direction.dtype)
         direction, leaving = sign * direction, sign * leaving
-        exists, is_curved = jnp.any(direction != 0), _is_curved(constrained, report, reduced)
+        exists, shows = jnp.any(direction != 0), _shows(constrained, report, reduced) | ~has_faces
+        is_curved = (curvature > reduced.noise) & shows
         is_feasible = exists & (jnp.min(leaving) >= -(problem.eps**0.5))
         is_lowest = is_feasible & (curvature < last.curvature)
 
-        is_concave = curvature < -reduced.noise
-        is_scanned = jnp.where(is_concave, is_lowest, is_feasible & ~is_curved & has_a_cone)
+        is_flat = ~((abs(curvature) > reduced.noise) & shows) & has_faces
+        is_scanned = (is_lowest & (curvature < -reduced.noise)) | (is_feasible & is_flat)
         samples = jnp.where(is_scanned, _LENGTHS, 0).astype(jnp.int32)
         fall = _scanned(constrained, report, direction, last.fall, samples=samples)
 
@@ -85,7 +91,7 @@ def searched(constrained: Constrained, report: Report, *, wanted: Array) -> tupl
         return _Search(
             closed=jnp.where(is_few, by_its_bits, walked) & is_idle,
             whole=select(last.tried == 0, reduced, last.whole),
-            is_definite=(last.tried == 0) & is_curved,
+            is_curved=(last.tried == 0) & is_curved,
             direction=jnp.where(is_lowest, direction, last.direction),
             curvature=jnp.where(is_lowest, curvature, last.curvature),
             fall=fall,
@@ -94,13 +100,13 @@ def searched(constrained: Constrained, report: Report, *, wanted: Array) -> tupl
         )
 
     def is_going(now: _Search) -> Array:
-        return wanted & (now.tried < faces) & ~now.is_definite
+        return wanted & (now.tried < faces) & ~now.is_curved
 
     none, zero, zeros = jnp.int32(0), jnp.zeros((), normals.dtype), jnp.zeros(n, normals.dtype)
     unbegun = _Search(
         closed=jnp.zeros_like(is_idle),
         whole=Reduced(geometry.hessian, values=zeros, vectors=0 * identity, noise=zero),
-        is_definite=jnp.bool_(False),
+        is_curved=jnp.bool_(False),
         direction=zeros,
         curvature=zero + jnp.inf,
         fall=Fall.none(report.x),
@@ -111,13 +117,29 @@ def searched(constrained: Constrained, report: Report, *, wanted: Array) -> tupl
     return _cone(report, end), end.values
 
 
-def _is_curved(constrained: Constrained, report: Report, reduced: Reduced) -> Array:
+def _in_units_within_reach(constrained: Constrained, report: Report, *, wanted: Array) -> Report:
+    """Where curvature vanishes a unit can be of any length, and would squash the cone flat."""
+    assert report.geometry
+    longest = constrained.sizes(report.x) * (_LONGEST / jnp.sqrt(constrained.opening.gain))
+    unit = select(wanted, report.unit.map(jnp.minimum, longest), report.unit)
+    shrink = (unit / report.unit).blocks[0]
+    normals = Matrix(report.geometry.inward, constrained.problem.eps)
+    lengths = normals.norms(Vector((shrink,)))
+    geometry = report.geometry._replace(
+        hessian=shrink[:, None] * report.geometry.hessian * shrink[None, :],
+        inward=normals.scaled(jnp.where(lengths > 0, 1 / lengths, 0), Vector((shrink,))),
+    )
+    return report._replace(unit=unit, geometry=geometry)
+
+
+def _shows(constrained: Constrained, report: Report, reduced: Reduced) -> Array:
     """In the metric, x^3 looks curved all the way in to its saddle. So in a cone, the lowest
     curvature must also show over a move as large as the variables."""
     curvature, move = reduced.values[0], Vector((reduced.vectors[0],)) * report.unit
     reach = (move / constrained.sizes(report.x)).largest()
-    shows = curvature >= constrained.problem.eps**0.25 * constrained.opening.gain * reach**2
-    return (curvature > reduced.noise) & (shows | ~report.held.has_a_cone)
+    return (
+        abs(curvature) >= constrained.problem.given_eps**0.25 * constrained.opening.gain * reach**2
+    )
 
 
 def _cone(report: Report, end: _Search) -> Cone:
@@ -129,7 +151,7 @@ def _cone(report: Report, end: _Search) -> Cone:
     lowest = jnp.where(is_cut_off, jnp.minimum(met, most), whole.lowest(report.unit.blocks[0]))
     return Cone(
         lowest=lowest,
-        is_definite=end.is_definite,
+        is_definite=end.is_curved | ((whole.values[0] > whole.noise) & ~report.held.has_a_cone),
         is_concave=end.curvature < -whole.noise,
         direction=move,
         fall=end.fall,

@@ -28,7 +28,9 @@ _MOST_EQUATIONS = 16
 def after_judging(constrained: Constrained, state: State, end: End) -> tuple[State, Onward]:
     state, cone, fall = _with_its_cone_searched(constrained, state)
     answer = verdict.judged(constrained, state.report, end.verdict, cone)
-    state, is_lower = _keep_the_better_answer(constrained, state, answer)
+    state, is_lower = _keep_the_better_answer(
+        constrained, state, answer, has_a_way_down=fall.is_proof
+    )
     if state.interior:
         is_cornered = _is_held_against_concavity(constrained, state.report)
         state = state._replace(has_corners=state.has_corners | is_cornered)
@@ -36,8 +38,8 @@ def after_judging(constrained: Constrained, state: State, end: End) -> tuple[Sta
 
     # A flat point gets one round of rivals, as it would without constraints.
     is_settled = (state.best.is_isolated | (not constrained.problem.has_kicks)) & ~fall.exists
-    is_over = (state.best.success & (is_settled | ~is_lower)) | (state.repeats >= _MOST_REPEATS)
-    is_over |= ~is_lower & (state.rivals_budget > 0)
+    is_over = (state.best.success & is_settled) | (state.repeats >= _MOST_REPEATS)
+    is_over |= ~is_lower & ~fall.exists & (state.best.success | (state.rivals_budget > 0))
     following = either(is_over, _ended(constrained, state), state)
     if state.interior:  # a slope that is left shows that the steps ended too soon
         is_early = (answer.certificate.order == 0) & (state.setbacks == 0)
@@ -93,14 +95,15 @@ def _is_held_against_concavity(constrained: Constrained, report: Report) -> Arra
 
 
 def _keep_the_better_answer(
-    constrained: Constrained, state: State, answer: Answer
+    constrained: Constrained, state: State, answer: Answer, *, has_a_way_down: Array
 ) -> tuple[State, Array]:
     """And whether it is measurably lower. If not, the same steps would only lead back to it."""
     best, error = state.best, verdict.error_in_f(constrained, state.report)
     tie = precision.rounding(constrained.problem, answer.value, precision.BARELY) + error
     is_lower = ~best.is_feasible | (answer.value < best.value - tie)
     has_higher_order = answer.certificate.order > best.certificate.order
-    is_surer = has_higher_order & (answer.value <= best.value + tie)
+    # Where two points tie, a way down from one refutes the other.
+    is_surer = (answer.value <= best.value + tie) & (has_higher_order | has_a_way_down)
     kept = state._replace(
         kind=first((is_lower, Round.ESCAPE), otherwise=Round.DESCEND),
         penalty=select(is_lower, state.penalty, state.penalty.raised()),

@@ -141,6 +141,7 @@ def _step(
         step = select(moves, bounded, step)
 
     misses = jnp.maximum(abs(gaps), abs(constrained.violations(rows)))
+    is_high = constrained.upper - rows < rows - constrained.lower
     along = system.split.tangent((point.grad * unit).where(held.free))
     report = Report(
         x=x,
@@ -156,7 +157,7 @@ def _step(
             along, least_slope=constrained.feasible_share * (abs(multipliers) @ held.norms)
         ),
         lone_gain=_lone_gain(constrained, point, jacobian, held, hessian=hessian),
-        geometry=geometry_of(system, jacobian, held, nearest.inward),
+        geometry=geometry_of(system, jacobian, held, nearest.inward, is_high=is_high),
     )
     return report, step
 

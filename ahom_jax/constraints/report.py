@@ -87,21 +87,24 @@ class Report(NamedTuple):
 
 
 def geometry_of(
-    system: tangent.System, jacobian: Any, held: Held, inward: Vector
+    system: tangent.System, jacobian: Any, held: Held, inward: Vector, *, is_high: Array
 ) -> Geometry | None:
     """Let R be the right inverse of the active rows A, Q = R A and P = I - Q. Multipliers with the
-    slopes R^T (s Q / 2 - H P - H Q / 2) turn the merit's Hessian H into P^T H P + s Q^T Q."""
+    slopes R^T (s Q / 2 - H P - H Q / 2) turn the merit's Hessian H into P^T H P + s Q^T Q.
+    A row `is_high` if its upper limit is the nearer.
+    """
     reduced, split = system.reduced, system.split
     if not (reduced and isinstance(split, Factors) and isinstance(jacobian, Matrix)):
         return None
     rows, hessian = jacobian.scaled(system.factors, held.unit), reduced.hessian
     normal = split.inverse @ rows
     scaled = split.inverse.T @ ((normal + hessian @ normal) / 2 - hessian)
+    across = jacobian.scaled(jnp.where(held.norms > 0, 1 / held.norms, 0), held.unit)
     off_the_bounds = jnp.diag(jnp.where(inward.blocks[0] < 0, -1, 1).astype(rows.dtype))
     return Geometry(
         slopes=system.factors[:, None] * scaled / held.unit.blocks[0][None, :],
         normal=normal,
         tangent=split.projector,
         hessian=hessian,
-        inward=jnp.concatenate([jnp.where(held.side[:, None] > 0, -rows, rows), off_the_bounds]),
+        inward=jnp.concatenate([jnp.where(is_high[:, None], -across, across), off_the_bounds]),
     )

@@ -98,13 +98,6 @@ def allowances(
     return rounding, rounding + constrained.feasible_share * terms
 
 
-def hidden_by_underflow(constrained: Constrained, x: Vector, jacobian: Jacobian) -> Array:
-    """Steps toward a flat point at the origin end where its cubic terms underflow. In float32 that
-    is well short of the rows that pass through it, and they must still count as met."""
-    by_sizes = jnp.minimum(jacobian.norms(constrained.sizes(x)), constrained.opening.scales)
-    return float(jnp.finfo(x.dtype).tiny) ** 0.25 * by_sizes
-
-
 def left_by_descent(
     constrained: Constrained, x: Vector, linear: tuple[Array, Array, Jacobian]
 ) -> Array:

@@ -91,6 +91,11 @@ class Local(NamedTuple):
         """The largest change in a variable, over its size."""
         return jnp.max(abs(self.barrier.split(move)[0]) / self.sizes)
 
+    def closed_by(self, move: Array) -> Array:
+        """The change in the residuals, to first order."""
+        of_x, of_slacks = self.barrier.split(move)
+        return self.jacobian @ of_x - of_slacks
+
     def energy(self, move: Array, shift: Array) -> Array:
         """The move's squared length in the shifted Hessian and the barrier: about its gain."""
         of_x = self.barrier.split(move)[0]

@@ -126,9 +126,9 @@ def search(
 
 
 def _slope(local: Local, move: Array) -> Array:
-    iterate, (of_x, of_slacks) = local.iterate, local.barrier.split(move)
+    iterate, (of_x, _) = local.iterate, local.barrier.split(move)
     scaled = local.residuals / iterate.scales**2
-    of_the_violation = iterate.gain * scaled @ (local.jacobian @ of_x - of_slacks)
+    of_the_violation = iterate.gain * scaled @ local.closed_by(move)
     lowered = jnp.where(local.is_restoring, of_the_violation, local.grad @ of_x)
     return lowered + iterate.weight * local.barrier_slope @ move
 

@@ -104,8 +104,10 @@ def _left_to_gain(local: Local, system: System) -> tuple[Array, Array]:
     move, change = system.toward(local.iterate.weight)
     by_the_rows = abs(local.iterate.multipliers + change) @ abs(local.residuals)
     held_back = system.shift * local.metric * local.barrier.split(move)[0] * local.sizes
-    beyond = jnp.where(local.is_restoring, 0, jnp.stack([jnp.linalg.norm(held_back), by_the_rows]))
-    return local.energy(move, system.shift) + beyond[0], beyond[1]
+    by_the_shift = jnp.where(local.is_restoring, 0, jnp.linalg.norm(held_back))
+    by_restoring = local.iterate.gain * jnp.sum((local.closed_by(move) / local.iterate.scales) ** 2)
+    by_the_rows = jnp.where(local.is_restoring, by_restoring, by_the_rows)
+    return local.energy(move, system.shift) + by_the_shift, by_the_rows
 
 
 def _phase_here(local: Local, system: System, left: Array) -> Array:

@@ -84,7 +84,8 @@ def guessed(
     # A slope in the metric is nothing if following it could not change f.
     least = precision.rounding(problem, value) + (problem.eps * (x / unit).norm()) ** 2
     least_slope = jnp.sqrt(precision.SPREAD * least)
-    least_slope += tolerance.negligible_length(constrained, x, unit=unit)
+    negligible = tolerance.negligible_length(constrained, x, unit=unit)
+    least_slope += negligible
 
     # Beside a pole in the curvature, even a strong pull gains nothing that f could show.
     least_force = unit.map(
@@ -117,10 +118,12 @@ def guessed(
     side = _sides(constrained, rows, force=force, drift=drift, rounding=of_its_terms, near=near)
     gaps = jnp.minimum(rows - constrained.lower, constrained.upper - rows)
     # The rounding of the user's data leaves each row a share of the others' forces.
-    presses = abs(force) > 1 + constrained.feasible_share * jnp.sum(abs(force))
+    shared = constrained.feasible_share * jnp.sum(abs(force))
+    presses = abs(force) > 1 + shared + precision.DWARFS * negligible / least_slope
     is_idle = (gaps <= near) & ~presses & ~constrained.is_equation
     # Steps toward a flat corner stop short, where f underflows or that rounding makes a dimple.
-    blur = precision.given_rounding(problem, abs(value) + abs(multipliers) @ terms)
+    height = abs(value) + abs(multipliers) @ terms + problem.given_eps * constrained.opening.gain
+    blur = precision.given_rounding(problem, height)
     is_close = gaps <= norms * jnp.sqrt(precision.SPREAD * blur)
     return Held(
         multipliers=multipliers,

@@ -11,35 +11,51 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.constraints import verdict
 from ahom_jax.constraints.jacobian import Matrix
 from ahom_jax.constraints.merit import Constrained
+from ahom_jax.constraints.ray import scanned
 from ahom_jax.constraints.report import Report
 from ahom_jax.constraints.tangent import Reduced
 from ahom_jax.constraints.verdict import Cone, Fall
 from ahom_jax.core import draws
 from ahom_jax.core.control import loop, repeat, select
 from ahom_jax.core.vector import Vector
-from ahom_jax.method import precision
 from ahom_jax.method.problem import Stream
 from ahom_jax.method.rules import Rule
 
 _MOST_FACES, _FEWEST_FACES, _OPERATIONS = 1024, 16, 2 * 10**9
 """Between these counts, the faces that are tried have about so many operations in n^3."""
-_LENGTHS, _SHORTER = 8, 8
-"""A scan starts with a move as large as the variables, and each next one is so much shorter."""
 _LONGEST = 100
 """The longest unit, over that of a variable whose size is worth the whole first gain."""
+_SWEEPS = 3
+"""Of Sinkhorn's balancing. The units need only be of the right order."""
+_MIXTURES, _MIXED = 48, 6
+"""A cubic term may fall only between the edges of a flat face. So this many mixtures are scanned,
+of the last so many flat directions."""
+_PARALLEL = 1 - 1e-4
+"""The cosine from which a direction is one that is known already."""
+_KEPT_CLOSED = 0.7
+"""Every other walk starts from the best face so far, with this share of its rows."""
 
 
 class _Search(NamedTuple):
-    """The idle rows that the next face closes, the first face's eigenpairs, and what was found."""
+    """What the faces have shown so far.
+
+    Attributes:
+        closed: The idle rows that the next face closes.
+        whole, is_curved: The first face's eigenpairs, and whether they leave nothing to search.
+        direction, curvature, best_face: The lowest feasible curvature, and the rows that gave it.
+        flat: The last feasible directions that had none, newest first, and else zeros.
+        fall, tried, values: The deepest fall, and the faces and the values of f that it took.
+    """
 
     closed: Array
     whole: Reduced
     is_curved: Array
     direction: Array
     curvature: Array
+    best_face: Array
+    flat: Array
     fall: Fall
     tried: Array
     values: Array
@@ -51,7 +67,9 @@ def searched(constrained: Constrained, report: Report, *, wanted: Array) -> tupl
     is_idle = jnp.concatenate([held.close_rows, held.idle_bounds.blocks[0]])
     presses = jnp.concatenate([held.active, held.free.blocks[0] == 0]) & ~is_idle
     has_faces = jnp.any(is_idle)
-    report = _in_units_within_reach(constrained, report, wanted=has_faces)
+    report = _in_the_cones_units(
+        constrained, report, rows=held.close_rows | held.active, wanted=has_faces
+    )
     geometry = report.geometry
     assert geometry
     normals, identity = geometry.inward, jnp.eye(n, dtype=report.x.dtype)
@@ -78,29 +96,35 @@ def searched(constrained: Constrained, report: Report, *, wanted: Array) -> tupl
 
         is_flat = ~((abs(curvature) > reduced.noise) & shows) & has_faces
         is_scanned = (is_lowest & (curvature < -reduced.noise)) | (is_feasible & is_flat)
-        samples = jnp.where(is_scanned, _LENGTHS, 0).astype(jnp.int32)
-        fall = _scanned(constrained, report, direction, last.fall, samples=samples)
-
-        count, index = last.tried + 1, jnp.arange(len(is_idle))
-        by_its_bits = (count >> jnp.clip(ranks, 0, most.bit_length())) & 1 == 1
-        draw = draws.uniform(problem.seed(count, Stream.CONE), (len(is_idle) + 1,), normals.dtype)
-        is_blocked = exists & ~is_curved & ~is_feasible
-        walked = jnp.where(
-            is_blocked, last.closed | (index == jnp.argmin(leaving)), draw[1:] < draw[0]
+        count, is_mixing = last.tried + 1, last.tried >= faces
+        draw = draws.uniform(
+            problem.seed(count, Stream.CONE), (len(is_idle) + _MIXED + 1,), normals.dtype
         )
+        draw = (1 + draw / 3**0.5) / 2  # between 0 and 1
+        mixture = draw[-_MIXED:] ** 4 @ last.flat  # uneven weights reach the faces too
+        ray = jnp.where(is_mixing, mixture, direction)
+        fall, samples = scanned(constrained, report, ray, last.fall, wanted=is_scanned | is_mixing)
+
+        by_its_bits = (count >> jnp.clip(ranks, 0, most.bit_length())) & 1 == 1
+        is_blocked = exists & ~is_curved & ~is_feasible
+        walked = _walked(last, leaving, draw[:-_MIXED], is_blocked=is_blocked)
+        is_new = is_feasible & is_flat & ~is_mixing & (jnp.max(last.flat @ direction) < _PARALLEL)
         return _Search(
             closed=jnp.where(is_few, by_its_bits, walked) & is_idle,
             whole=select(last.tried == 0, reduced, last.whole),
             is_curved=(last.tried == 0) & is_curved,
             direction=jnp.where(is_lowest, direction, last.direction),
             curvature=jnp.where(is_lowest, curvature, last.curvature),
+            best_face=jnp.where(is_lowest, last.closed, last.best_face),
+            flat=jnp.where(is_new, jnp.concatenate([direction[None], last.flat[:-1]]), last.flat),
             fall=fall,
             tried=count,
             values=last.values + samples,
         )
 
     def is_going(now: _Search) -> Array:
-        return wanted & (now.tried < faces) & ~now.is_curved
+        mixes = jnp.any(now.flat[1] != 0) & ~now.fall.is_proof & (faces > 1)
+        return wanted & (now.tried < faces + jnp.where(mixes, _MIXTURES, 0)) & ~now.is_curved
 
     none, zero, zeros = jnp.int32(0), jnp.zeros((), normals.dtype), jnp.zeros(n, normals.dtype)
     unbegun = _Search(
@@ -109,6 +133,8 @@ def searched(constrained: Constrained, report: Report, *, wanted: Array) -> tupl
         is_curved=jnp.bool_(False),
         direction=zeros,
         curvature=zero + jnp.inf,
+        best_face=jnp.zeros_like(is_idle),
+        flat=jnp.zeros((_MIXED, n), normals.dtype),
         fall=Fall.none(report.x),
         tried=none,
         values=none,
@@ -117,19 +143,41 @@ def searched(constrained: Constrained, report: Report, *, wanted: Array) -> tupl
     return _cone(report, end), end.values
 
 
-def _in_units_within_reach(constrained: Constrained, report: Report, *, wanted: Array) -> Report:
-    """Where curvature vanishes a unit can be of any length, and would squash the cone flat."""
+def _walked(last: _Search, leaving: Array, draw: Array, *, is_blocked: Array) -> Array:
+    """The next face of a walk: with the row that blocks most closed too, or else a new start."""
+    onward = last.closed | (jnp.arange(len(leaving)) == jnp.argmin(leaving))
+    near_the_best = last.best_face & (draw[1:] < _KEPT_CLOSED)
+    start = jnp.where(last.tried % 2 == 0, near_the_best, draw[1:] < draw[0])
+    return jnp.where(is_blocked, onward, start)
+
+
+def _in_the_cones_units(
+    constrained: Constrained, report: Report, *, rows: Array, wanted: Array
+) -> Report:
+    """Where curvature vanishes a unit can be of any length, and would squash the cone flat. So the
+    units are capped, and then changed until these `rows` depend on each variable alike."""
     assert report.geometry
+    inward, eps = report.geometry.inward, constrained.problem.eps
+    of_the_rows = jnp.where(rows[:, None], inward[: len(rows)], 0)
     longest = constrained.sizes(report.x) * (_LONGEST / jnp.sqrt(constrained.opening.gain))
-    unit = select(wanted, report.unit.map(jnp.minimum, longest), report.unit)
-    shrink = (unit / report.unit).blocks[0]
-    normals = Matrix(report.geometry.inward, constrained.problem.eps)
-    lengths = normals.norms(Vector((shrink,)))
+
+    def unit_normals(normals: Array, factors: Array) -> Array:
+        lengths = Matrix(normals, eps).norms(Vector((factors,)))
+        return jnp.where(lengths[:, None] > 0, normals * factors[None, :] / lengths[:, None], 0)
+
+    def balance(_: Array, factors: Array) -> Array:
+        columns = jnp.linalg.norm(unit_normals(of_the_rows, factors), axis=0)
+        least = jnp.min(jnp.where(columns > 0, columns, jnp.inf))
+        middle = jnp.sqrt(least) * jnp.sqrt(jnp.max(columns))
+        return factors * jnp.where(columns > 0, middle / columns, 1)
+
+    capped = jnp.minimum((longest / report.unit).blocks[0], 1)
+    factors = jnp.where(wanted, repeat(_SWEEPS, balance, capped), 1)
     geometry = report.geometry._replace(
-        hessian=shrink[:, None] * report.geometry.hessian * shrink[None, :],
-        inward=normals.scaled(jnp.where(lengths > 0, 1 / lengths, 0), Vector((shrink,))),
+        hessian=factors[:, None] * report.geometry.hessian * factors[None, :],
+        inward=unit_normals(inward, factors),
     )
-    return report._replace(unit=unit, geometry=geometry)
+    return report._replace(unit=report.unit * Vector((factors,)), geometry=geometry)
 
 
 def _shows(constrained: Constrained, report: Report, reduced: Reduced) -> Array:
@@ -170,27 +218,3 @@ def _closing(projector: Array, normals: Array, closed: Array, *, eps: float) -> 
         return projector - part, left & (jnp.arange(len(left)) != index)
 
     return loop(lambda now: jnp.any(now[1]), close_one, (projector, closed))[0]
-
-
-def _scanned(
-    constrained: Constrained, report: Report, direction: Array, known: Fall, *, samples: Array
-) -> Fall:
-    """The deepest fall in the Lagrangian, which to second order is that in f along the rows."""
-    problem, held, move = constrained.problem, report.held, Vector((direction,)) * report.unit
-    move = move.over((move / constrained.sizes(report.x)).largest())
-    error = precision.rounding(problem, report.value) + verdict.error_in_f(constrained, report)
-
-    def sample(k: Array, deepest: Fall) -> Fall:
-        x = problem.region.clip(report.x + move * jnp.power(1 / _SHORTER, k.astype(move.dtype)))
-        value, rows = constrained.apart(x)
-        depth = report.value - value - report.multipliers @ (rows - report.rows)
-        is_met = abs(constrained.violations(rows)) <= held.allowed
-        is_real = (depth > precision.SPREAD * error) & jnp.isfinite(depth)
-        is_real &= jnp.all(is_met | held.active)
-        is_proof = jnp.all(is_met) & (report.value - value > precision.SPREAD * error)
-        is_better = (is_proof > deepest.is_proof) | (
-            (is_proof == deepest.is_proof) & (depth > deepest.depth)
-        )
-        return select(is_real & is_better, Fall(x, depth, is_proof), deepest)
-
-    return repeat(samples, sample, known)

@@ -35,10 +35,11 @@ def _explain_status(result: Any) -> str:
     if run_off := _explain_run_off(result):
         return "No step lowers f by more than its rounding error." + run_off
     if result.clues.violated is not None and np.isinf(certificate.third_order):
+        miss = f" {_violated(result)} miss their limits by up to {result.violation:.3g}."
         return (
-            f"The optimality conditions could not be met. {_violated(result)} miss their limits by "
-            f"up to {result.violation:.3g}. They may have a kink or no multipliers here, or the "
-            "dtype of x may be too coarse for them."
+            f"The optimality conditions could not be met.{miss * bool(result.violation > 0)} f or "
+            "the constraints may have a kink, a pole or no multipliers here, or the dtype of x may "
+            "be too coarse for them."
         )
     measure = ("gradient", "negative curvature", "cubic term")[min(int(certificate.order), 2)]
     remedies = ["smooth any kink, such as that of abs, max or a norm, or bound x away from it"]

@@ -84,7 +84,7 @@ def guessed(
     # A slope in the metric is nothing if following it could not change f.
     least = precision.rounding(problem, value) + (problem.eps * (x / unit).norm()) ** 2
     least_slope = jnp.sqrt(precision.SPREAD * least)
-    negligible = tolerance.negligible_length(constrained, x, unit=unit)
+    negligible = tolerance.negligible_length(constrained, unit=unit)
     least_slope += negligible
 
     # Beside a pole in the curvature, even a strong pull gains nothing that f could show.
@@ -122,7 +122,9 @@ def guessed(
     presses = abs(force) > 1 + shared + precision.DWARFS * negligible / least_slope
     is_idle = (gaps <= near) & ~presses & ~constrained.is_equation
     # Steps toward a flat corner stop short, where f underflows or that rounding makes a dimple.
-    height = abs(value) + abs(multipliers) @ terms + problem.given_eps * constrained.opening.gain
+    height = (
+        abs(value) + abs(multipliers) @ terms + problem.given_eps * constrained.opening.modest.gain
+    )
     blur = precision.given_rounding(problem, height)
     is_close = gaps <= norms * jnp.sqrt(precision.SPREAD * blur)
     return Held(

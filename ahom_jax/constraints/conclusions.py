@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.constraints import judging
+from ahom_jax.constraints.interior.iterate import COLD
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.constraints.penalty import Penalty
 from ahom_jax.constraints.rounds import End
@@ -14,6 +15,7 @@ from ahom_jax.constraints.state import Onward, Round, State
 from ahom_jax.constraints.verdict import Answer
 from ahom_jax.core import draws
 from ahom_jax.core.control import either, first, select, switch
+from ahom_jax.method import precision
 from ahom_jax.result import Status
 
 _NEAR = 0.1
@@ -47,20 +49,23 @@ def concluded(constrained: Constrained, state: State, end: End) -> tuple[State, 
 def _after_opening(constrained: Constrained, state: State, end: End) -> tuple[State, Onward]:
     problem, point = constrained.problem, state.inner.iterate.point
     has_steps_left = state.inner.record.has_steps_left(problem)
-    # Interior steps first move off the bounds, and meet the rows if f is not finite until then.
-    may_recover = jnp.all(jnp.isfinite(end.rows)) & has_steps_left & state.interior_steps_serve
-    may_recover &= jnp.any(end.violations != 0) | problem.region.touching(end.x).any()
-    is_sound = point.finite | may_recover
+    # A start at zero or on a bound is often on a pole or a kink, of a logarithm or a norm.
+    is_nudged = ~point.finite & (state.rounds == 0) & has_steps_left
+    nudge = (
+        draws.like(jnp.uint32(0), end.x) * problem.region.fitted(constrained.sizes(end.x)) * COLD
+    )
+    nudge = problem.region.reflected(end.x, nudge)
+    nudged = state._replace(x=problem.region.clip(end.x + nudge))
+
+    # Interior steps first meet the rows, if f is not finite until then.
+    may_recover = jnp.all(jnp.isfinite(end.rows)) & jnp.any(end.violations != 0)
+    is_sound = point.finite | (may_recover & has_steps_left & state.interior_steps_serve)
     opened = state._replace(
+        x=select(is_sound, state.x, constrained.x0),
         penalty=Penalty.first(gain=end.opening.gain, slopes=end.slopes, violations=end.violations),
         status=first((~is_sound, Status.NONFINITE), otherwise=Status.RUNNING),
     )
-    # A norm has no derivative at a start of zero, and its NaN spreads even if its row is slack.
-    is_on_a_kink = jnp.isfinite(point.value) & ~point.finite & (state.rounds == 0) & has_steps_left
-    nudge = draws.like(jnp.uint32(0), end.x) * constrained.sizes(end.x) * problem.eps**0.5
-    nudged = state._replace(x=problem.region.clip(end.x + nudge))
-    onward = Onward.cold(state.x, only_if=is_sound & ~is_on_a_kink)
-    return either(is_on_a_kink, nudged, opened), onward
+    return either(is_nudged, nudged, opened), Onward.cold(state.x, only_if=is_sound & ~is_nudged)
 
 
 def _has_diverged(state: State, end: End) -> Array:
@@ -84,7 +89,8 @@ def _after_descending(constrained: Constrained, state: State, end: End) -> tuple
     retried = state._replace(kind=jnp.int32(Round.DESCEND), penalty=stronger)
     has_f_fallen = end.value < state.inner.iterate.point.value / 2  # and not only another term
     is_unbounded = (end.verdict.status == Status.UNBOUNDED.value) & has_f_fallen
-    is_unbounded &= end.is_nearly_feasible
+    is_too_low = end.value < precision.lowest_value(constrained.problem)
+    is_unbounded &= end.is_nearly_feasible & (is_too_low | ~end.has_a_limit_ahead)
     unbounded = after_running_off(constrained, state._replace(x=end.x), Status.UNBOUNDED)
     following = either(_has_diverged(state, end), retried, accepted)
     return either(is_unbounded, unbounded, following), Onward.none(state.x)

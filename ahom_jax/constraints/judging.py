@@ -123,7 +123,7 @@ def _fall_to_the_lowest(constrained: Constrained, state: State) -> Fall:
 
 def _least_depth(constrained: Constrained, state: State) -> Array:
     """A fall that is worth going on from."""
-    height = abs(state.report.value) + constrained.opening.gain
+    height = abs(state.report.value) + constrained.opening.modest.gain
     slight = precision.rounding(constrained.problem, height, precision.BARELY)
     return precision.SPREAD * verdict.error_in_f(constrained, state.report) + slight
 

@@ -18,6 +18,8 @@ from ahom_jax.method.problem import Problem, Start
 
 _FAR = 1e6
 """In multiples of a variable's size at the start."""
+_APPROACH = 1e-3
+"""Of a row's terms. A run along the row changes it by less."""
 
 Evaluate = Callable[[Vector, Any], tuple[Array, Array]]
 """From a point and the operands, to f and the values of the constraints, which are the *rows*."""
@@ -150,15 +152,22 @@ class Constrained:
         start = Start(self.x0, at_x0, at_x0, is_x0=jnp.bool_(True))
         return precision.is_unbounded(self.problem, start, Point(x, value, x))
 
+    def has_a_limit_ahead(self, *, rates: Array, terms: Array) -> Array:
+        """Whether a row would stop x from going on outward. The `rates` are J x, and count beside
+        the `terms` that they are the sums of."""
+        is_limited = jnp.isfinite(jnp.where(rates > 0, self.upper, self.lower))
+        return jnp.any(is_limited & (abs(rates) > _APPROACH * terms))
+
     def way_out(self, x: Vector) -> Vector:
         """The signs of the variables that have grown so far that they may be running off."""
-        return x.where((x / self.opening.sizes).map(lambda times: abs(times) > _FAR)).map(jnp.sign)
+        has_grown = (x / self.opening.sizes).map(lambda times: abs(times) > _FAR)
+        return self.problem.region.unlimited(x).where(has_grown).map(jnp.sign)
 
-    def is_surely_feasible(self, rows: Array) -> Array:
-        """To within rounding at the start, so that going far out excuses nothing."""
+    def is_surely_feasible(self, rows: Array, *, terms: Array) -> Array:
+        """To within rounding, but no more than at the start: going far out excuses nothing."""
         scales = jnp.where(jnp.isfinite(self.opening.scales), self.opening.scales, 0)
-        allowed = precision.SPREAD * self.problem.eps * scales
-        return jnp.all(abs(self.violations(rows)) <= allowed)
+        scales = jnp.minimum(scales, terms + self.opening.modest.scales)
+        return jnp.all(abs(self.violations(rows)) <= precision.SPREAD * self.problem.eps * scales)
 
     def units(self, x: Vector, stiffness: Vector, *, gain: Array) -> Vector:
         """One over the stiffness. Without any, a variable's size is taken to be worth `gain`."""

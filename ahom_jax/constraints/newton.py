@@ -23,8 +23,6 @@ _MOST_MISSES = 3
 """Steps that are not, as when the active set changes, before the iteration is given up."""
 _EXPLAINED = 1e-3
 """A slope within this share of the rows' forces on its variable may be their error."""
-_FAINT = 1e-10
-"""The share of f's gain, over a variable's size, that is no force worth holding it off a bound."""
 
 
 class Guess(NamedTuple):
@@ -131,7 +129,7 @@ def _step(
     following = jnp.where(constrained.is_equation | (following * held.side > 0), following, 0)
     move = select(moves, move, move.zeros())
     length = (move / unit).norm() + jnp.linalg.norm((following - multipliers) * held.norms)
-    is_negligible = length <= tolerance.negligible_length(constrained, x, unit=unit)
+    is_negligible = length <= tolerance.negligible_length(constrained, unit=unit)
     step = last._replace(
         x=x + move, multipliers=following, length=jnp.where(is_negligible, 0, length)
     )
@@ -152,6 +150,7 @@ def _step(
         held=held,
         is_feasible=jnp.all(misses <= held.allowed) & jnp.isfinite(value),
         is_independent=system.split.is_independent(held.active),
+        grad=point.grad,
         downhill=-along * held.free,
         gain=system.gain(
             along, least_slope=constrained.feasible_share * (abs(multipliers) @ held.norms)
@@ -200,12 +199,11 @@ def _lone_gain(
 def _is_steep(
     constrained: Constrained, nearest: steep.Nearest, grad: Vector, *, curvatures: Vector, x: Vector
 ) -> Vector:
-    force = abs(grad) + constrained.sizes(x).map(lambda s: _FAINT * constrained.opening.gain / s)
-    return curvatures.map(
-        lambda own, gap, force: steep.holds_itself_off(own, gap=gap, force=force),
-        nearest.gap,
-        force,
-    )
+    def is_steep(own: Array, gap: Array, force: Array, size: Array) -> Array:
+        usual = constrained.opening.gain / size
+        return steep.holds_itself_off(own, gap=gap, force=force, usual_force=usual)
+
+    return curvatures.map(is_steep, nearest.gap, grad, constrained.sizes(x))
 
 
 def _within_bounds(

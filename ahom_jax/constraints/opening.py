@@ -32,6 +32,16 @@ class Opening(NamedTuple):
         sizes = Start(x0, zero, zero, is_x0=jnp.bool_(True)).sizes(x0)
         return cls(sizes, scales=jnp.full_like(rows, jnp.inf), gain=zero, value=zero)
 
+    @property
+    def modest(self) -> "Opening":
+        """With no scale above 1. A solution at the origin has no scale of its own, so tolerances
+        have floors that are shares of these. A far start must not raise them to any height."""
+        return self._replace(
+            sizes=self.sizes.map(lambda size: jnp.minimum(size, 1)),
+            scales=jnp.minimum(self.scales, 1),
+            gain=jnp.minimum(self.gain, 1),
+        )
+
 
 class Lowest(NamedTuple):
     """The lowest point that was seen to be feasible. Its `value` is infinite if there is none."""

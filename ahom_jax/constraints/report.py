@@ -39,6 +39,7 @@ class Report(NamedTuple):
         held: The active set.
         is_feasible: Whether every row is within its limits, and each active one is on its own.
         is_independent: Whether the active rows and bounds are.
+        grad: That of the Lagrangian.
         downhill: The steepest way down, in the metric, that keeps to them.
         gain: The fall in f that a Newton step along them predicts.
         lone_gain: The most that one variable gains, from a slope that no multiplier explains.
@@ -53,6 +54,7 @@ class Report(NamedTuple):
     held: Held
     is_feasible: Array
     is_independent: Array
+    grad: Vector
     downhill: Vector
     gain: Array
     lone_gain: Array
@@ -73,6 +75,7 @@ class Report(NamedTuple):
             held=Held.blank(constrained),
             is_feasible=no,
             is_independent=no,
+            grad=x,
             downhill=x,
             gain=zero,
             lone_gain=zero,

@@ -36,6 +36,7 @@ class End(NamedTuple):
         unit: The round's metric.
         allowed: The violations that are only rounding.
         is_nearly_feasible: Whether the rows hold to half the digits, as descent alone can manage.
+        has_a_limit_ahead: Whether a row would stop x from going on outward.
         opening: That of the solve, which the first round measures.
     """
 
@@ -52,6 +53,7 @@ class End(NamedTuple):
     unit: Vector
     allowed: Array
     is_nearly_feasible: Array
+    has_a_limit_ahead: Array
     opening: Opening
 
     @property
@@ -131,11 +133,12 @@ def _measured(constrained: Constrained, state: State, terms: Terms, outcome: Ver
     nearly = allowed + tolerance.left_by_descent(constrained, x, linear)
     violations, is_restoring = constrained.violations(rows), state.is_a(Round.RESTORE)
     multipliers = constrained.with_allowed_signs(terms.next_multipliers(x, rows))
+    row_terms = jacobian.norms(abs(x))
     return End(
         x=x,
         value=value,
         rows=rows,
-        terms=jacobian.norms(abs(x)),
+        terms=row_terms,
         verdict=outcome,
         has_moved=state.inner.record.steps > state.steps,
         violations=violations,
@@ -145,5 +148,6 @@ def _measured(constrained: Constrained, state: State, terms: Terms, outcome: Ver
         unit=unit,
         allowed=allowed,
         is_nearly_feasible=jnp.all(abs(violations) <= nearly),
+        has_a_limit_ahead=constrained.has_a_limit_ahead(rates=jacobian.push(x), terms=row_terms),
         opening=opening,
     )

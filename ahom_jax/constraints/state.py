@@ -174,9 +174,14 @@ class State(NamedTuple):
         self, constrained: Constrained, x: Vector, value: Array, rows: Array, *, terms: Array
     ) -> "State":
         """A point is kept only if rounding it, by a share of these `terms`, leaves it feasible."""
-        is_feasible = constrained.is_surely_feasible(rows)
+        is_feasible = constrained.is_surely_feasible(rows, terms=terms)
         can_be_stored = jnp.all(constrained.feasible_share * terms <= _SLIGHT * self.opening.scales)
-        lowest = self.lowest.or_lower(x, value, is_feasible=is_feasible & can_be_stored)
+        # Once the rows are known to agree, a point may miss them by as much as storing it would.
+        by_storing = float(jnp.finfo(constrained.problem.result_dtype).eps) / 2 * terms
+        is_as_good = self.is_feasible & jnp.all(abs(constrained.violations(rows)) <= by_storing)
+        lowest = self.lowest.or_lower(
+            x, value, is_feasible=(is_feasible | is_as_good) & can_be_stored
+        )
         return self._replace(
             lowest=lowest,
             inside=select(self.lowest.exists, self.inside, lowest.x),

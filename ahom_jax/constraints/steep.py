@@ -14,6 +14,8 @@ from ahom_jax.core.vector import Vector
 
 _LOGARITHMS = 1000
 """A force of this many times gap * curvature would put the minimum of x log x below any float."""
+_FAINT = 1e-10
+"""The share of the usual force that is not worth holding a variable off a bound."""
 _ONTO_THE_BOUND, _ALL_BUT = 0.01, 1e-8
 """A step that ends within the first share of a gap from the bound is a smooth function's, whose
 minimum is on it. It leaves the second share, so that x log x could still recover."""
@@ -23,8 +25,9 @@ _SETTLED = 1e-4
 """A gap that changes by more than this share has not converged, however small it is."""
 
 
-def holds_itself_off(curvature: Array, *, gap: Array, force: Array) -> Array:
-    return _LOGARITHMS * curvature * gap > abs(force)
+def holds_itself_off(curvature: Array, *, gap: Array, force: Array, usual_force: Array) -> Array:
+    """The usual force is f's gain over the variable's size."""
+    return _LOGARITHMS * curvature * gap > abs(force) + _FAINT * usual_force
 
 
 @dataclass(frozen=True)

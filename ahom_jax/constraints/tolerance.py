@@ -16,6 +16,9 @@ _NEGLIGIBLE = 1e-16
 near enough to a solution at the origin."""
 _AMONG_THE_OTHERS = 1e-2
 """A size from the rows is at least this share of the largest such, or of 1."""
+_OUT_OF_SIGHT = 1e6
+"""A row that takes a longer move to meet is flat here, or its limit stands for infinity. A size
+that is too small costs only a step for each factor of ten."""
 _STIFFEST = 1e4
 """The longest that the sizes count as, over the length that is worth the first gain."""
 _KEPT = 1e-4
@@ -53,9 +56,10 @@ def _sizes_by_the_rows(constrained: Constrained, x: Vector, rows: Array, jacobia
     """A start at zero or on a bound says nothing of a variable's size. Its rows do: the geometric
     mean of the moves that would change each by its own terms, or 0 if there is none."""
     distances = abs(jnp.stack([constrained.lower, constrained.upper]) - rows[None, :])
-    terms = jnp.max(jnp.where(jnp.isfinite(distances), distances, 0), axis=0)
+    nearest = jnp.min(jnp.where(distances > 0, distances, jnp.inf), axis=0)
+    terms = jnp.where(jnp.isfinite(nearest), nearest, 0)
     moves = (terms + abs(jacobian) @ abs(x.blocks[0]))[:, None] / abs(jacobian)
-    is_known = (moves > 0) & jnp.isfinite(moves)
+    is_known = (moves > 0) & (moves < _OUT_OF_SIGHT)
     count = jnp.sum(is_known, axis=0).astype(rows.dtype)
     mean = jnp.sum(jnp.log(jnp.where(is_known, moves, 1)), axis=0) / count
     sizes = jnp.where(count > 0, jnp.exp(mean), 0)
@@ -70,10 +74,12 @@ def extent(x: Vector, value: Array, *, unit: Vector) -> Array:
     return (x / unit).norm() + jnp.sqrt(abs(value))
 
 
-def negligible_length(constrained: Constrained, x: Vector, *, unit: Vector) -> Array:
+def negligible_length(constrained: Constrained, *, unit: Vector) -> Array:
     """Beside a pole in the curvature, the metric overstates the length of a size."""
-    most = _STIFFEST * jnp.sqrt(constrained.opening.gain)
-    return _NEGLIGIBLE * jnp.minimum((constrained.sizes(x) / unit).norm(), most)
+    modest = constrained.opening.modest
+    return _NEGLIGIBLE * jnp.minimum(
+        (modest.sizes / unit).norm(), _STIFFEST * jnp.sqrt(modest.gain)
+    )
 
 
 def allowances(
@@ -91,7 +97,8 @@ def allowances(
     by_sizes = jnp.minimum(jacobian.norms(constrained.sizes(x)), constrained.opening.scales)
     scales = jnp.minimum(by_sizes, norms * extent(x, value, unit=unit))
     share = constrained.problem.eps**precision.BARELY
-    rounding = share * jnp.maximum(scales + abs(rows), terms) + _NEGLIGIBLE * by_sizes
+    rounding = share * jnp.maximum(scales + abs(rows), terms)
+    rounding += _NEGLIGIBLE * jnp.minimum(by_sizes, 1)
     if constrained.feasible_share <= share:
         return rounding, rounding
     terms = jnp.maximum(terms, _pooled(terms, constrained.violations(rows), norms=norms))
@@ -103,7 +110,9 @@ def left_by_descent(
 ) -> Array:
     """Without Newton's steps a row may hold to only half its digits."""
     _, rows, jacobian = linear
-    kept = _KEPT * jnp.minimum(jacobian.norms(constrained.sizes(x)), constrained.opening.scales)
+    kept = _KEPT * jnp.minimum(
+        jacobian.norms(constrained.sizes(x)), constrained.opening.modest.scales
+    )
     return constrained.problem.eps**0.5 * (jacobian.norms(abs(x)) + kept + abs(rows))
 
 

@@ -97,7 +97,7 @@ def error_in_f(constrained: Constrained, report: Report) -> Array:
     problem, scales = constrained.problem, report.held.allowed / constrained.feasible_share
     eps = max(precision.ULPS * problem.eps, float(jnp.finfo(problem.result_dtype).eps))
     blur = problem.eps * (report.x / report.unit).norm()
-    blur += tolerance.negligible_length(constrained, report.x, unit=report.unit)
+    blur += tolerance.negligible_length(constrained, unit=report.unit)
     return eps * (abs(report.multipliers) @ scales) + precision.SPREAD * blur**2
 
 
@@ -123,25 +123,28 @@ def exact_terms(constrained: Constrained, report: Report, penalties: Array) -> T
 def _is_sloped(constrained: Constrained, report: Report) -> Array:
     """A stiff penalty can hide a slope from the merit function, but not from the Lagrangian."""
     problem, held = constrained.problem, report.held
+    floor = constrained.opening.modest.gain
     height = abs(report.value) + constrained.opening.gain
     if not (constrained.is_dense and problem.default_tol):
         change = abs(report.downhill / report.unit).dot(abs(report.x / report.unit))
         return held.is_pulled | (change > height / precision.SPREAD)
-    of_x = (
-        constrained.feasible_share * (report.x / report.unit).norm()
-    ) ** 2 + problem.eps * height
+    of_x = (constrained.feasible_share * (report.x / report.unit).norm()) ** 2
+    of_x += problem.eps * (abs(report.value) + floor)
     error = precision.rounding(problem, report.value, precision.BARELY)
     error += precision.SPREAD * error_in_f(constrained, report)
     # A run-off can make f, and its error, as large as it likes. The first gain stays as it was.
     slight = problem.eps**0.5 * jnp.minimum(abs(report.value), constrained.opening.gain)
-    slight += problem.eps * constrained.opening.gain
+    slight += problem.eps * floor
     return held.is_pulled | (report.gain > error + of_x) | (report.lone_gain > slight)
 
 
 def judged(constrained: Constrained, report: Report, verdict: Verdict, cone: Cone | None) -> Answer:
     """The merit function's orders hold on the active set. The cone has the moves that leave it."""
     theirs, held = verdict.certificate, report.held
-    certificate = theirs._replace(direction=report.along_the_rows(theirs.direction))
+    # At order 3 the direction is that of a run-off, which takes a variable that has grown.
+    has_grown = abs(report.x).map(jnp.greater, constrained.opening.sizes).any()
+    way = select((theirs.order == 3) & ~has_grown, theirs.direction.zeros(), theirs.direction)
+    certificate = theirs._replace(direction=report.along_the_rows(way))
     if cone:
         certificate = _with_the_cone(certificate, report, cone)
         is_definite = cone.is_definite
@@ -153,7 +156,10 @@ def judged(constrained: Constrained, report: Report, verdict: Verdict, cone: Con
         is_definite = verdict.is_isolated
     is_sloped = _is_sloped(constrained, report) | (certificate.order == 0)
     order = first((is_sloped, 0), otherwise=certificate.order)
-    direction = select(is_sloped, report.downhill, certificate.direction)
+    downhill = report.downhill
+    if cone:
+        downhill = select(cone.fall.is_proof, cone.fall.x - report.x, downhill)
+    direction = select(is_sloped, downhill, certificate.direction)
     slack = jnp.fmax(theirs.tolerance[1], jnp.where(order > 1, -certificate.min_eigenvalue, 0))
     certificate = certificate._replace(
         order=order,
@@ -181,8 +187,10 @@ def _with_the_cone(certificate: Certificate, report: Report, cone: Cone) -> Cert
     """A feasible point that is lower along a flat edge or face refutes order 3. The cubic term that
     would give that fall is then the measure."""
     order, fall, away = certificate.order, cone.fall, cone.fall.x - report.x
+    # Under a large constant, a slope can pass for none until a scan shows that it is real.
+    fails_first = fall.is_proof & (-report.grad.dot(away) > fall.depth / 2)
     fails_second = cone.is_concave & fall.exists & (order > 0)
-    fails_third = fall.is_proof & ~cone.is_concave & (order > 1)
+    fails_third = fall.is_proof & ~cone.is_concave & ~fails_first & (order > 1)
     length = away.safe_norm()
     cubic = jnp.fmax(certificate.third_order, 6 * fall.depth / length / length / length)
     direction = select(
@@ -190,7 +198,7 @@ def _with_the_cone(certificate: Certificate, report: Report, cone: Cone) -> Cert
     )
     is_measured = jnp.isfinite(certificate.min_eigenvalue)
     return certificate._replace(
-        order=first((fails_second, 1), (fails_third, 2), otherwise=order),
+        order=first((fails_first, 0), (fails_second, 1), (fails_third, 2), otherwise=order),
         min_eigenvalue=jnp.where(is_measured, cone.lowest, certificate.min_eigenvalue),
         third_order=jnp.where(fails_third, cubic, certificate.third_order),
         direction=direction,

@@ -68,6 +68,10 @@ class Region:
         """The nearest feasible point, exactly on each bound that is within `error` of it."""
         return x
 
+    def unlimited(self, move: Vector) -> Vector:
+        """The entries of `move` that point at no bound."""
+        return move
+
     def touching(self, x: Vector) -> Vector:
         """Which variables are on a bound."""
         return x.map(lambda x: jnp.zeros(x.shape, bool))
@@ -129,6 +133,9 @@ class Box(Region):
             return jnp.where(move < 0, x - low, high - x)
 
         return x.map(ahead, move, self.lower, self.upper)
+
+    def unlimited(self, move: Vector) -> Vector:
+        return move.where(self.room(move.zeros(), move).map(jnp.isposinf))
 
     def touching(self, x: Vector) -> Vector:
         return x.map(lambda x, low, high: (x == low) | (x == high), self.lower, self.upper)

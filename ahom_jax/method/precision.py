@@ -108,7 +108,7 @@ def own_error(problem: Problem, own: Array, *, value: Array, start: Array) -> Ar
     """`own` less `value`, or 0 if they agree to half the user's digits. A sum of squares that has
     fallen to nothing keeps no digit, so they may also differ by the rounding of its `start`."""
     allowed = problem.given_eps**0.5 * abs(value) + given_rounding(problem, start)
-    return jnp.where(abs(own - value) <= allowed, 0, own - value)
+    return jnp.where((abs(own - value) <= allowed) | ~jnp.isfinite(value), 0, own - value)
 
 
 @traced_once
@@ -215,9 +215,11 @@ def lowest_value(problem: Problem) -> float:
 def is_unbounded(problem: Problem, start: Start, point: Point) -> Array:
     """Whether f is so low, or so low so far out, that it is taken to have no lower bound.
 
-    In units that put the start out there already, f must also have doubled.
+    In units that put the start out there already, f must also have doubled. A variable that has a
+    bound ahead is never far out.
     """
     farthest = 1e20 if problem.result_dtype == jnp.float64 else 1e12
+    point = point._replace(x=problem.region.unlimited(point.x))
     return _is_unbounded(start, point, lowest_value(problem), farthest, problem.options.unit_free)
 
 

@@ -75,6 +75,27 @@ def test_a_cubic_term_that_leads_down_only_into_the_cone():
     assert (order(np.array([5.0, -1])), order(np.array([5.0, 1]))) == (2, 3)
 
 
+def test_a_cubic_term_that_leads_down_only_between_the_edges():
+    """x^3 + y^3 - c x y^2 is negative somewhere in the orthant just if c^3 > 27 / 4."""
+
+    def order(c):
+        def fun(v):
+            return jnp.sum(v**3) - c * v[0] * v[1] ** 2
+
+        return certify(fun, np.zeros(2), constraints=Constraint(itself, lower=0)).order
+
+    assert (order(2.5), order(1.8)) == (2, 3)
+
+
+@pytest.mark.slow
+@pytest.mark.compiled
+def test_no_flat_cone_in_any_units_has_a_false_success(float32):
+    """Steps stop short of such a corner, at a dimple in the data's rounding or in vast units."""
+    for seed in [1016, 1017, 1312, 1318, 1360, 1382, 1526]:
+        for is_rescaled in False, True:
+            assert programmes.attempt("flat cone", seed, is_rescaled=is_rescaled)[1], seed
+
+
 def test_the_referee_refutes_each_kind_of_false_success():
     def why(fun, rows, lower, x, multipliers, bounds=(-INF, INF), upper=INF):
         x, lower = np.array(x, float), np.array(lower, float)

@@ -138,6 +138,16 @@ def test_a_function_that_is_nan_beyond_a_row(weight, start, float32):
     assert result.fun == pytest.approx(-np.hypot(3, weight), abs=1e-6) == fun(result.x)
 
 
+def test_restoration_goes_on_from_a_start_far_longer_in_one_variable(float32):
+    def fun(x):
+        return -jnp.array([1.0, 2, 2]) @ x - 4 * jnp.sqrt(1 - x @ x)
+
+    rows = Constraint(lambda x: x @ x, upper=1)
+    for x0 in np.random.default_rng(0).normal(size=(10, 3)) * [30, 1, 1]:
+        result = minimize(fun, x0, constraints=rows)
+        assert result.success and result.fun == pytest.approx(-5), x0
+
+
 @slow
 @pytest.mark.parametrize("name", control.PROBLEMS)
 def test_a_control_problem_ends_exactly_on_its_bounds_in_few_hessians(name):
@@ -175,11 +185,56 @@ def test_bounds_and_rows_are_traced_under_strict_promotion(size, float32):
 
 def test_a_corner_that_is_held_against_concavity_gets_a_rival():
     """Hock and Schittkowski's 16th. Interior steps end in the corner (-1/2, sqrt(1/2)), at 23.1."""
-
-    def fun(v):
-        return 100 * (v[1] - v[0] ** 2) ** 2 + (1 - v[0]) ** 2
-
     box = np.array([-0.5, -np.inf]), np.array([0.5, 1])
     rows = Constraint(lambda v: v + v[::-1] ** 2, lower=0)
-    result = minimize(fun, np.array([-2.0, 1]), bounds=box, constraints=rows)
+    result = minimize(rosenbrock, np.array([-2.0, 1]), bounds=box, constraints=rows)
     assert result.success and result.fun == pytest.approx(0.25)
+
+
+def rosenbrock(v):
+    return 100 * (v[1] - v[0] ** 2) ** 2 + (1 - v[0]) ** 2
+
+
+def test_a_row_that_is_flat_at_a_zero_start_loosens_no_tolerance(float32):
+    for centre in 5.5, 8.0:
+        far_off = Constraint(lambda v, c=centre: jnp.exp(-jnp.sum((v - c) ** 2)), upper=0.5)
+        result = minimize(rosenbrock, np.zeros(2), constraints=far_off)
+        assert result.success and result.x == pytest.approx([1, 1], abs=1e-6)
+
+
+@pytest.mark.parametrize("huge", [1e12, 1e17, 1e20, 1e30])
+def test_a_huge_limit_acts_as_none(huge, float32):
+    matrix, limits = np.array([[1.0, 0], [0, 2], [3, 2]]), np.array([4.0, 12, 18])
+    rows = Constraint(lambda v: matrix @ v, -huge, limits)
+    result = minimize(
+        lambda v: -3 * v[0] - 5 * v[1], np.zeros(2), bounds=(0, None), constraints=rows
+    )
+    assert result.success and result.x == pytest.approx([2, 6])
+
+
+def test_a_far_start_excuses_no_violation(float32):
+    rows = [Constraint(jnp.sum, upper=1), Constraint(jnp.sum, lower=1.5)]
+    result = minimize(lambda v: jnp.sum((v - 2) ** 2), np.full(2, 1e18), constraints=rows)
+    assert result.status == Status.INFEASIBLE
+
+
+def test_a_distant_limit_is_reached_and_not_called_unbounded(float32):
+    rows = Constraint(lambda v: v[0] + 2 * v[1], upper=5e12)
+    result = minimize(lambda v: -v.sum(), np.zeros(2), bounds=(0, None), constraints=rows)
+    assert result.success and result.fun == pytest.approx(-5e12)
+    result = minimize(lambda v: -v.sum(), np.ones(2), bounds=(0, 1e14))
+    assert result.success and result.fun == pytest.approx(-2e14)
+
+
+def test_a_start_on_a_pole_of_f_or_of_a_row(float32):
+    on_the_circle = Constraint(lambda v: v @ v, 1, 1)
+    result = minimize(lambda v: 1 + v[1] ** 2 / (v @ v), np.zeros(2), constraints=on_the_circle)
+    assert result.success and abs(result.x) == pytest.approx([1, 0], abs=1e-6)
+    rows = Constraint(lambda v: jnp.log(v).sum(), lower=0)
+    result = minimize(jnp.sum, np.zeros(2), bounds=(0, None), constraints=rows)
+    assert result.success and result.x == pytest.approx([1, 1])
+
+
+def test_a_large_constant_hides_no_pull_off_a_bound(float32):
+    settings = dict(bounds=(0, None), constraints=Constraint(jnp.sum, upper=1))
+    assert certify(lambda v: 1e9 + v[0] - 1e-3 * v[1], np.zeros(2), **settings).order == 0

@@ -123,8 +123,10 @@ def _phase_here(local: Local, system: System, left: Array) -> Array:
     has_run_off = (x / constrained.opening.sizes).largest() > problem.eps**-2
     has_levelled = (iterate.steps >= _MANY_STEPS) & (left <= problem.eps**0.5 * iterate.gain)
     has_run_off |= has_levelled & (constrained.way_out(x).largest() > 0)
-    has_run_off |= constrained.is_unbounded(x, local.value)
     terms = abs(local.jacobian) @ abs(local.x) + abs(local.rows)
+    is_limited = constrained.has_a_limit_ahead(rates=local.jacobian @ local.x, terms=terms)
+    is_limited &= local.value > precision.lowest_value(problem)
+    has_run_off |= constrained.is_unbounded(x, local.value) & ~is_limited
     holds_its_rows = jnp.all(abs(constrained.violations(local.rows)) <= _NEARLY_MET * terms)
     is_broken = ~system.factor.is_definite | ~jnp.isfinite(left)
     return first(
@@ -252,7 +254,9 @@ def _guess(local: Local, system: System) -> Guess:
     (on_x, on_rows), is_free = barrier.split(force), barrier.split(barrier.is_free)[1]
     lower, upper = (barrier.split(side)[0] for side in (barrier.lower, barrier.upper))
     bound, curvatures = jnp.where(on_x < 0, lower, upper), jnp.diag(local.hessian)
-    is_steep = steep.holds_itself_off(curvatures, gap=abs(local.x - bound), force=on_x)
+    is_steep = steep.holds_itself_off(
+        curvatures, gap=abs(local.x - bound), force=on_x, usual_force=iterate.gain / local.sizes
+    )
     if_closing = jnp.where(is_steep, local.x, bound)
     x = jnp.where(on_x == 0, local.x + barrier.split(move)[0], if_closing)
     unit = 1 / jnp.sqrt(jnp.maximum(abs(curvatures), local.metric))

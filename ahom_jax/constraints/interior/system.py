@@ -149,10 +149,10 @@ def _system(local: Local, shift: Array, slopes: Slopes) -> System:
     constrained, barrier = local.constrained, local.barrier
     assert constrained.condenser
     system = _blank(local)._replace(compliance=_compliance(local, shift), shift=shift)
-    damped = _MARQUARDT * jnp.minimum(local.violation, 1) ** 2 * local.iterate.gain / local.sizes**2
-    damped *= local.iterate.caution
     added = jnp.where(
-        local.is_restoring, damped, constrained.problem.eps**precision.BARELY * local.metric
+        local.is_restoring,
+        _damping(local),
+        constrained.problem.eps**precision.BARELY * local.metric,
     )
     diagonal = barrier.split(local.stiffness)[0] + shift * local.metric + added
     factor, unit = constrained.condenser.condensed(
@@ -164,6 +164,15 @@ def _system(local: Local, shift: Array, slopes: Slopes) -> System:
     found = jax.vmap(lambda each: solved(local, system, each))(slopes)
     affine, centring, tilt = (Direction(found.move[k], found.change[k]) for k in range(3))
     return system._replace(affine=affine, centring=centring, tilt=tilt)
+
+
+def _damping(local: Local) -> Array:
+    """That of a restoration. Failed trials also cast doubt on a size that its variable has lost."""
+    caution = local.iterate.caution
+    sizes = jnp.clip(abs(local.x), local.sizes / caution, local.sizes)
+    return (
+        _MARQUARDT * caution * jnp.minimum(local.violation, 1) ** 2 * local.iterate.gain / sizes**2
+    )
 
 
 def _compliance(local: Local, shift: Array) -> Array:

@@ -63,8 +63,9 @@ class Incumbent(NamedTuple):
     def _flat_part(self, level: Array) -> Array:
         spectrum, coordinates = self.model.spectrum, self.model.coordinates(self.point.x)
         is_tail = spectrum.values * coordinates**2 <= level
+        is_soft = spectrum.values[0] <= precision.DWARFS * spectrum.noise
         # Beside strong concavity, which on a tail is noise, every mode would count as flat.
-        has_flat_modes = self.is_flat & ~spectrum.is_strongly_concave
+        has_flat_modes = self.is_flat & is_soft & ~spectrum.is_strongly_concave
         return jnp.where(is_tail | (self.flat_modes & has_flat_modes), coordinates, 0)
 
     def on_a_tail(self, problem: Problem, start: Start) -> Vector:

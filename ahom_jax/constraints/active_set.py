@@ -148,7 +148,7 @@ def guessed(
 def _least_work(constrained: Constrained, value: Array) -> Array:
     """A force counts if over its variable's size it would change f by this."""
     share = max(constrained.problem.eps**0.5, constrained.feasible_share) * precision.SPREAD
-    return share * (abs(value) + constrained.opening.gain)
+    return share * (abs(value) + constrained.opening.modest.gain)
 
 
 def _sides(

@@ -134,7 +134,7 @@ def _step(
         x=x + move, multipliers=following, length=jnp.where(is_negligible, 0, length)
     )
     if problem.region.bounded:
-        is_steep = _is_steep(constrained, nearest, point.grad, curvatures=curvatures, x=x)
+        is_steep = _is_steep(constrained, nearest, point, hessian)
         bounded = _within_bounds(constrained, nearest, step, x=x, held=held, is_steep=is_steep)
         step = select(moves, bounded, step)
 
@@ -197,13 +197,17 @@ def _lone_gain(
 
 
 def _is_steep(
-    constrained: Constrained, nearest: steep.Nearest, grad: Vector, *, curvatures: Vector, x: Vector
+    constrained: Constrained, nearest: steep.Nearest, lagrangian: Point, hessian: Any
 ) -> Vector:
-    def is_steep(own: Array, gap: Array, force: Array, size: Array) -> Array:
-        usual = constrained.opening.gain / size
-        return steep.holds_itself_off(own, gap=gap, force=force, usual_force=usual)
-
-    return curvatures.map(is_steep, nearest.gap, grad, constrained.sizes(x))
+    """It takes a stored Hessian to tell."""
+    if not constrained.is_dense:
+        return lagrangian.x.map(lambda block: jnp.zeros(block.shape, bool))
+    vectors = lagrangian.x, nearest.gap, lagrangian.grad, constrained.sizes(lagrangian.x)
+    x, gap, force, sizes = (vector.blocks[0] for vector in vectors)
+    gain = constrained.opening.gain
+    return Vector(
+        (steep.holds_itself_off(hessian, x, gap=gap, force=force, sizes=sizes, gain=gain),)
+    )
 
 
 def _within_bounds(

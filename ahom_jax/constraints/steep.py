@@ -14,8 +14,12 @@ from ahom_jax.core.vector import Vector
 
 _LOGARITHMS = 1000
 """A force of this many times gap * curvature would put the minimum of x log x below any float."""
+_POLE = 1e4
+"""Beside a pole, the curvature is this many times what would spend f's gain within the size."""
 _FAINT = 1e-10
-"""The share of the usual force that is not worth holding a variable off a bound."""
+"""The share of that gain, over the size, that is no force worth holding a variable off a bound."""
+_COUPLED = 1e-3
+"""A far start overstates that gain. But a pole's own term is also this share of its row of H x."""
 _ONTO_THE_BOUND, _ALL_BUT = 0.01, 1e-8
 """A step that ends within the first share of a gap from the bound is a smooth function's, whose
 minimum is on it. It leaves the second share, so that x log x could still recover."""
@@ -25,9 +29,14 @@ _SETTLED = 1e-4
 """A gap that changes by more than this share has not converged, however small it is."""
 
 
-def holds_itself_off(curvature: Array, *, gap: Array, force: Array, usual_force: Array) -> Array:
-    """The usual force is f's gain over the variable's size."""
-    return _LOGARITHMS * curvature * gap > abs(force) + _FAINT * usual_force
+def holds_itself_off(
+    hessian: Array, x: Array, *, gap: Array, force: Array, sizes: Array, gain: Array
+) -> Array:
+    """A smooth f would seem to as well, if the force on the bound is weak. So it takes a pole."""
+    curvature, usual_force = jnp.diag(hessian), gain / sizes
+    is_a_pole = curvature * sizes > _POLE * usual_force
+    is_a_pole |= curvature * gap > _COUPLED * (abs(hessian) @ abs(x))
+    return is_a_pole & (_LOGARITHMS * curvature * gap > abs(force) + _FAINT * usual_force)
 
 
 @dataclass(frozen=True)

@@ -238,3 +238,15 @@ def test_a_start_on_a_pole_of_f_or_of_a_row(float32):
 def test_a_large_constant_hides_no_pull_off_a_bound(float32):
     settings = dict(bounds=(0, None), constraints=Constraint(jnp.sum, upper=1))
     assert certify(lambda v: 1e9 + v[0] - 1e-3 * v[1], np.zeros(2), **settings).order == 0
+
+
+def test_a_portfolio_of_least_variance_with_a_singular_covariance(float32):
+    """Five factors leave weights with no variance, and bounds that press only by rounding."""
+    for rng in map(np.random.default_rng, (1, 3, 5)):
+        loadings, means = 0.01 * rng.normal(size=(30, 5)), 1e-3 * rng.normal(size=30)
+        rows = [Constraint(lambda w, *_: w.sum(), 1, 1), Constraint(lambda w, _, m: m @ w, 1e-3)]
+        args = loadings @ loadings.T, means
+        result = minimize(
+            lambda w, s, _: w @ s @ w, np.zeros(30), args, bounds=(0, 1), constraints=rows
+        )
+        assert result.success and np.sum((np.asarray(result.x, float) @ loadings) ** 2) < 1e-10

@@ -255,7 +255,12 @@ def _guess(local: Local, system: System) -> Guess:
     lower, upper = (barrier.split(side)[0] for side in (barrier.lower, barrier.upper))
     bound, curvatures = jnp.where(on_x < 0, lower, upper), jnp.diag(local.hessian)
     is_steep = steep.holds_itself_off(
-        curvatures, gap=abs(local.x - bound), force=on_x, usual_force=iterate.gain / local.sizes
+        local.hessian,
+        local.x,
+        gap=abs(local.x - bound),
+        force=on_x,
+        sizes=local.sizes,
+        gain=iterate.gain,
     )
     if_closing = jnp.where(is_steep, local.x, bound)
     x = jnp.where(on_x == 0, local.x + barrier.split(move)[0], if_closing)

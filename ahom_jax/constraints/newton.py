@@ -105,6 +105,7 @@ def _step(
 ) -> tuple[Report, _Step]:
     """The report of the point that the last step led to, and the next step."""
     (x, multipliers, *_), problem = last, constrained.problem
+    x = select(moves & tolerance.is_the_origin(constrained, x), problem.region.clip(x.zeros()), x)
     lagrangian, nearest = constrained.lagrangian(multipliers), steep.Nearest.to(constrained, x)
     value, rows, jacobian = linearized(constrained, x)
     untamed, product = lagrangian.linearize(x, is_tamed=False)

@@ -82,6 +82,11 @@ def negligible_length(constrained: Constrained, *, unit: Vector) -> Array:
     )
 
 
+def is_the_origin(constrained: Constrained, x: Vector) -> Array:
+    """Steps toward a solution there would go on until f underflows, where no test can be read."""
+    return (x / constrained.opening.modest.sizes).largest() < _NEGLIGIBLE**2
+
+
 def allowances(
     constrained: Constrained, x: Vector, linear: tuple[Array, Array, Jacobian], *, unit: Vector
 ) -> tuple[Array, Array]:

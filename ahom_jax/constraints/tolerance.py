@@ -76,10 +76,8 @@ def extent(x: Vector, value: Array, *, unit: Vector) -> Array:
 
 def negligible_length(constrained: Constrained, *, unit: Vector) -> Array:
     """Beside a pole in the curvature, the metric overstates the length of a size."""
-    modest = constrained.opening.modest
-    return _NEGLIGIBLE * jnp.minimum(
-        (modest.sizes / unit).norm(), _STIFFEST * jnp.sqrt(modest.gain)
-    )
+    most = _STIFFEST * jnp.sqrt(constrained.opening.gain)
+    return _NEGLIGIBLE * jnp.minimum((constrained.opening.modest.sizes / unit).norm(), most)
 
 
 def is_the_origin(constrained: Constrained, x: Vector) -> Array:

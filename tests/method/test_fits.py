@@ -180,6 +180,7 @@ def test_a_valley_that_ends_at_infinity_is_named():
         assert "x[2]" not in result.message
 
 
+@slow
 @pytest.mark.compiled
 def test_such_a_valley_is_not_followed_beyond_what_float32_can_store():
     """At 10^5, rounding the two amplitudes would move the line by 0.01, and raise f by 0.05."""

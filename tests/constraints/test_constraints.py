@@ -183,9 +183,12 @@ def test_a_stiff_penalty_hides_no_slope(float32, never_widened):
 
 
 def test_limits_that_hold_nothing(eps):
-    """x y is least at the corner of x, y >= 0, though its Hessian is indefinite there."""
+    """x y is least on both edges of x, y >= 0, though at their corner its Hessian is indefinite."""
+    certificate = scaled(10, [0, 0], [0, 0], [INF] * 2, (-INF, INF), run=certify)
+    assert certificate.order == 3 and not certificate.exact
     result = scaled(10, [0, 0], [0, 0], [INF] * 2, (-INF, INF))
-    assert result.success and result.fun == 0 and not result.certificate.exact
+    assert result.success and result.fun == 0
+    assert np.any(result.x > 0) or not result.certificate.exact
     result = scaled(10, [0, 0], [0, -1], [1, 0], (-INF, INF))
     assert result.success and result.fun == pytest.approx(-1, abs=10 * eps)
 

@@ -35,6 +35,7 @@ def run(optimizer, fun, params, most=100):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_replaces_lbfgs_in_the_documented_loop_under_scan(options, x64):
     optimizer, value_and_grad = ahom(options=options), optax.value_and_grad_from_state(rosenbrock)
 

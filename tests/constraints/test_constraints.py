@@ -97,6 +97,7 @@ def test_small_cases_in_any_units(name, eps):
         assert ("dependent, so" in result.message) == ("twice" in name)
 
 
+@slow
 def test_no_multiplier_exists(eps):
     for units in UNITS:
         result = scaled(2, [1, 1], [-INF] * 2, [0, INF], (-INF, INF), units=units)

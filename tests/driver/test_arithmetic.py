@@ -69,6 +69,7 @@ def scanned(function):
         ),
     ],
 )
+@slow
 def test_batches(transform):
     rows = np.stack([VALUES, 2 * VALUES])
     np.testing.assert_allclose(transform(fit)(rows), rows @ SOLUTION.T, rtol=EPS)

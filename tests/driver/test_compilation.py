@@ -64,6 +64,7 @@ def test_no_bounds_cost_nothing():
     assert len(names(whole(10).jaxpr)) < len(names(whole(10, bounds=(0, 1)).jaxpr))
 
 
+@pytest.mark.slow
 def test_a_compiled_plain_call_compiles_one_program_and_traces_f_once(compilations):
     chex.clear_trace_counter()
     fun, x0 = chex.assert_max_traces(marked, n=1), np.zeros(7)

@@ -14,6 +14,7 @@ def fun(x, a):
     return jnp.exp(x) - a * x
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_in_both_modes(options):
     def argmin(a):
         return minimize(fun, 0.0, a, tol=1e-10, options=options).x

@@ -110,6 +110,7 @@ def test_many_short_solves_move_to_the_compiled_program_at_the_same_call(cheap_c
     assert 1 < calls_until_compiled() == calls_until_compiled()
 
 
+@pytest.mark.slow
 def test_one_long_solve_moves_to_the_compiled_program(cheap_compiler):
     x0 = np.tile(START, 20)
     assert minimize(oracles.rosenbrock, x0).success and not is_interpreted(oracles.rosenbrock, x0)

@@ -41,6 +41,7 @@ def test_linen_train_state():
 
 
 @pytest.mark.parametrize("with_value_fn", [False, True])
+@pytest.mark.slow
 def test_nnx_with_dropout_batch_statistics_a_convolution_and_an_embedding(with_value_fn):
     rngs, rng = nnx.Rngs(0), np.random.default_rng(0)
     model = nnx.Sequential(

@@ -37,6 +37,7 @@ def test_a_restart_is_named_and_plain_descent_is_not():
 
 
 @pytest.mark.interpreted
+@pytest.mark.slow
 def test_the_names_survive_a_transform_and_the_tuple_keeps_its_five_entries():
     def solve(degree):
         return minimize(well, jnp.zeros(2), (degree,), history=True, max_steps=20).history

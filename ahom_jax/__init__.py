@@ -6,6 +6,7 @@ from ahom_jax.adapters.optax import ahom
 from ahom_jax.adapters.scipy import scipy_method
 from ahom_jax.constraint import Constraint
 from ahom_jax.options import Options
+from ahom_jax.patterns import sparsity
 from ahom_jax.result import Certificate, Result, Status
 from ahom_jax.solve import certify, minimize
 from ahom_jax.uncertainty import Covariance, covariance
@@ -24,4 +25,5 @@ __all__ = [
     "minibatch",
     "minimize",
     "scipy_method",
+    "sparsity",
 ]

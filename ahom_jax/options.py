@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal
 
+from ahom_jax.pattern import Sparsity
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -16,8 +18,8 @@ class Options:
         order: Degree of the Taylor model in a SARp step, 2 or 3.
         escape: Whether to take third-order steps. Without them the solver is ARC: it stops
             at a second-order point, and the certificate says if that is a saddle.
-        curvature: "dense" forms the Hessian, "matrix_free" uses only products with it, and
-            "auto" chooses by the number of variables.
+        curvature: "dense" forms the Hessian, "sparse" finds its pattern and factorises that, and
+            "matrix_free" uses only products with it. "auto" chooses by size and structure.
         precision: Matmul precision of the objective and of the solver. `None` leaves the
             setting in force, which on GPUs and TPUs is less accurate than float32.
         arithmetic: "float64" runs the function and the solver in float64, even with x64 off, and
@@ -40,11 +42,12 @@ class Options:
         kappa0, zeta, xi1, beta: The constants of the escape step.
         compile: With "auto" a plain call on a CPU starts at once, in NumPy, and is compiled when
             it has done enough work to repay that. "always" compiles first. They differ by rounding.
+        sparsity: A pattern from `ahom_jax.sparsity`, to use in place of finding one.
     """
 
     order: int = 2
     escape: bool = True
-    curvature: Literal["auto", "dense", "matrix_free"] = "auto"
+    curvature: Literal["auto", "dense", "sparse", "matrix_free"] = "auto"
     precision: Literal["highest", "high", "default"] | None = "highest"
     arithmetic: Literal["auto", "given", "float64"] = "auto"
     krylov_size: int = 32
@@ -70,6 +73,7 @@ class Options:
     beta: float = 20.0
 
     compile: Literal["auto", "always"] = "auto"
+    sparsity: Sparsity | None = None
 
     @classmethod
     def paper(cls, **changes: Any) -> "Options":
@@ -89,7 +93,7 @@ class Options:
 
     def __post_init__(self) -> None:
         self._one_of("order", 2, 3)
-        self._one_of("curvature", "auto", "dense", "matrix_free")
+        self._one_of("curvature", "auto", "dense", "sparse", "matrix_free")
         self._one_of("precision", "highest", "high", "default", None)
         self._one_of("arithmetic", "auto", "given", "float64")
         self._one_of("compile", "auto", "always")
@@ -109,6 +113,11 @@ class Options:
             self._between(name, 0, 1)
         for name in ("gamma3", "zeta"):
             self._between(name, 1, math.inf)
+        if not isinstance(self.sparsity, Sparsity | None):
+            kind = type(self.sparsity).__name__
+            raise TypeError(f"Options.sparsity must come from ahom_jax.sparsity, not be a {kind}.")
+        if self.sparsity and self.curvature not in ("auto", "sparse"):
+            raise ValueError(f"Options.sparsity has no use with curvature={self.curvature!r}.")
         if self.eta1 > self.eta2:
             raise ValueError("Options.eta1 must not exceed eta2.")
         if self.sigma0 is not None and self.sigma_min > self.sigma0:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import jax
@@ -13,6 +14,8 @@ from ahom_jax.core import draws
 from ahom_jax.core.control import repeat, vary, varying_axes
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cg import conjugate_gradients
+from ahom_jax.curvature.sparse.curvature import Sparse
+from ahom_jax.curvature.sparse.entries import Entries, by_colour
 
 _PROBES = 8
 """Random products give a row's norm within about a third, which is all that a scale needs."""
@@ -44,9 +47,6 @@ class Jacobian(Protocol):
     def norms(self, unit: Vector) -> Array:
         """The length of each row, with the variables in these units."""
 
-    def split(self, factors: Array, free: Vector) -> Split:
-        """For A = diag(factors) J diag(free)."""
-
 
 def linearized(constrained: Constrained, x: Vector) -> tuple[Array, Array, Jacobian]:
     """f, the rows and their Jacobian at x, in whichever mode of autodiff they allow."""
@@ -63,6 +63,8 @@ def linearized(constrained: Constrained, x: Vector) -> tuple[Array, Array, Jacob
     else:
         rows, push, value = jax.linearize(rows_and_value, x, has_aux=True)
         pull = lambda weights: jax.linear_transpose(push, x)(weights)[0]  # noqa: E731
+    if constrained.sparse:
+        return value, rows, SparseMatrix.of(constrained.sparse, push, pull, x=x, rows=rows)
     if not constrained.is_dense:
         return value, rows, Products(push, pull, problem.eps, problem.options.max_products, x.dtype)
 
@@ -107,6 +109,37 @@ class Matrix:
             projector=jnp.where(jnp.outer(is_free, is_free), projector, 0),
             rank=jnp.sum(is_kept, dtype=jnp.int32),
         )
+
+
+@dataclass(frozen=True)
+class SparseMatrix:
+    """A `Jacobian` as its pattern has it, beside the true products."""
+
+    matrix: Entries
+    forward: Callable[[Vector], Array]
+    backward: Callable[[Array], Vector]
+
+    @classmethod
+    def of(cls, sparse: Sparse, push: Any, pull: Any, *, x: Vector, rows: Array) -> "SparseMatrix":
+        """A dense row would need a colour for each variable, so it has a product of its own."""
+        compression, dense_rows = sparse.structure.jacobian, sparse.structure.dense_rows
+        assert compression
+        read = partial(by_colour, batch=sparse.colours_at_once, like=rows)
+        products = read(
+            lambda v: push(Vector((v,))), compression.colours, compression.count
+        ).ravel()
+        if count := len(dense_rows):
+            colours = jnp.full(len(rows), -1, jnp.int32)
+            colours = colours.at[dense_rows].set(jnp.arange(count, dtype=jnp.int32))
+            pulled = read(lambda weights: pull(weights).blocks[0], colours, count)
+            products = jnp.concatenate([products, pulled.ravel()])
+        return cls(Entries.read(products, compression, (len(rows), x.size)), push, pull)
+
+    def push(self, move: Vector) -> Array:
+        return self.matrix @ move.blocks[0]
+
+    def norms(self, unit: Vector) -> Array:
+        return jnp.sqrt((self.matrix * self.matrix) @ unit.blocks[0] ** 2)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def after_judging(constrained: Constrained, state: State, end: End) -> tuple[Sta
     state, is_lower = _keep_the_better_answer(
         constrained, state, answer, has_a_way_down=fall.is_proof
     )
-    if state.interior:
+    if state.interior and constrained.is_dense:
         is_cornered = _is_held_against_concavity(constrained, state.report)
         state = state._replace(has_corners=state.has_corners | is_cornered)
     fall = select(fall.exists, fall, _fall_to_the_lowest(constrained, state))

@@ -13,6 +13,7 @@ from ahom_jax.core.box import Box
 from ahom_jax.core.objective import Objective, Point, apart
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Condenser
+from ahom_jax.curvature.sparse.curvature import Sparse
 from ahom_jax.method import precision
 from ahom_jax.method.problem import Problem, Start
 
@@ -50,14 +51,18 @@ class Terms(NamedTuple):
             return self.multipliers
         return self.multipliers + self.slopes @ (x - self.centre).blocks[0]
 
+    def acts(self, rows: Array, multipliers: Array) -> Array:
+        """Whether a limit acts on each row."""
+        shifted = rows + self._shift(multipliers)
+        return (shifted < self.lower) | (shifted > self.upper) | (self.lower == self.upper)
+
+    def _shift(self, multipliers: Array) -> Array:
+        return multipliers / jnp.where(self.penalties > 0, self.penalties, 1)
+
     def gaps(self, rows: Array, multipliers: Array) -> Array:
         """A row's distance from the limit that acts on it, or else what undoes its multiplier."""
-        shift = multipliers / jnp.where(self.penalties > 0, self.penalties, 1)
-        is_low = rows + shift <= self.lower
-        acts = (
-            (rows + shift < self.lower) | (rows + shift > self.upper) | (self.lower == self.upper)
-        )
-        limit = jnp.where(acts, jnp.where(is_low, self.lower, self.upper), 0)
+        shift, acts = self._shift(multipliers), self.acts(rows, multipliers)
+        limit = jnp.where(acts, jnp.where(rows + shift <= self.lower, self.lower, self.upper), 0)
         return jnp.where(acts, rows - limit, 0 * rows - shift)  # a NaN row must reject the trial
 
     def next_multipliers(self, x: Vector, rows: Array) -> Array:
@@ -104,7 +109,8 @@ class Constrained:
         feasible_share: That of its terms by which a row may miss its limit. Limits that agree in
             theory can differ by the user's rounding, so that counts in wider arithmetic too.
         batch: How many products with the Jacobian may be formed at once.
-        is_dense: Whether the Jacobian is stored as a matrix.
+        is_dense: Whether the Jacobian is stored as a dense matrix.
+        sparse: The curvature, if it and the Jacobian are sparse.
         condenser: What factorises the systems of interior steps, if they are to be taken.
         opening: The scales at x0, once they have been measured.
         is_own_value_finite: Whether f is so at a point in the user's own arithmetic.
@@ -119,6 +125,7 @@ class Constrained:
     feasible_share: float
     batch: int
     is_dense: bool
+    sparse: Sparse | None
     condenser: Condenser | None
     opening: Opening
     is_own_value_finite: Callable[[Vector], Any]
@@ -127,6 +134,11 @@ class Constrained:
     def box(self) -> tuple[Vector, Vector]:
         region, far = self.problem.region, self.x0.map(lambda x: jnp.full_like(x, jnp.inf))
         return (region.lower, region.upper) if isinstance(region, Box) else (-far, far)
+
+    @property
+    def is_stored(self) -> bool:
+        """Whether the entries of the Jacobian and the Hessian are at hand."""
+        return self.is_dense or self.sparse is not None
 
     @property
     def hessian_eps(self) -> float:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.constraints import active_set, steep, tangent, tolerance
-from ahom_jax.constraints.jacobian import Jacobian, Matrix, linearized
+from ahom_jax.constraints.jacobian import linearized
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.constraints.report import Report, geometry_of
 from ahom_jax.core.control import either, loop, select
@@ -111,7 +111,8 @@ def _step(
     untamed, product = lagrangian.linearize(x, is_tamed=False)
     point = untamed._replace(grad=problem.region.tamed(x, untamed.grad))
     hessian = tangent.formed(constrained, lagrangian, point, product)
-    curvatures = Vector((jnp.diag(hessian),)) if constrained.is_dense else x.zeros()
+    stored = tangent.stored(constrained, hessian)
+    curvatures = x.zeros() if stored is None else Vector((stored.diagonal(),))
     unit = _in_its_own_units(constrained, unit, x, value=value, curvatures=curvatures)
 
     linear = value, rows, jacobian
@@ -124,8 +125,9 @@ def _step(
     system = tangent.system(
         constrained, hessian, jacobian, factors=factors, unit=unit, free=held.free
     )
-    move, change, _ = system.solve(point.grad, gaps)
-    at_rest = system.change(point.grad)
+    least_slope = constrained.feasible_share * (abs(multipliers) @ held.norms)
+    newton = system.newton_step(point.grad, gaps, active=held.active, least_slope=least_slope)
+    move, change, at_rest, *_ = newton
     following = jnp.where(held.active, multipliers + jnp.where(moves, change, at_rest), 0)
     following = jnp.where(constrained.is_equation | (following * held.side > 0), following, 0)
     move = select(moves, move, move.zeros())
@@ -135,13 +137,12 @@ def _step(
         x=x + move, multipliers=following, length=jnp.where(is_negligible, 0, length)
     )
     if problem.region.bounded:
-        is_steep = _is_steep(constrained, nearest, point, hessian)
+        is_steep = _is_steep(constrained, nearest, point, stored)
         bounded = _within_bounds(constrained, nearest, step, x=x, held=held, is_steep=is_steep)
         step = select(moves, bounded, step)
 
     misses = jnp.maximum(abs(gaps), abs(constrained.violations(rows)))
     is_high = constrained.upper - rows < rows - constrained.lower
-    along = system.split.tangent((point.grad * unit).where(held.free))
     report = Report(
         x=x,
         multipliers=jnp.where(held.active, multipliers, 0),
@@ -150,13 +151,12 @@ def _step(
         unit=unit,
         held=held,
         is_feasible=jnp.all(misses <= held.allowed) & jnp.isfinite(value),
-        is_independent=system.split.is_independent(held.active),
+        is_independent=newton.is_independent,
         grad=point.grad,
-        downhill=-along * held.free,
-        gain=system.gain(
-            along, least_slope=constrained.feasible_share * (abs(multipliers) @ held.norms)
-        ),
-        lone_gain=_lone_gain(constrained, point, jacobian, held, hessian=hessian),
+        downhill=-newton.along * held.free,
+        gain=newton.gain,
+        lone_gain=_lone_gain(constrained, point, jacobian, held, hessian=stored),
+        stiffness=newton.stiffness,
         geometry=geometry_of(system, jacobian, held, nearest.inward, is_high=is_high),
     )
     return report, step
@@ -178,22 +178,22 @@ def _in_its_own_units(
 def _lone_gain(
     constrained: Constrained,
     lagrangian: Point,
-    jacobian: Jacobian,
+    jacobian: Any,
     held: active_set.Held,
     *,
     hessian: Any,
 ) -> Array:
     """No poor metric can hide it. A variable with no curvature moves by its size."""
-    if not isinstance(jacobian, Matrix):
+    if hessian is None:
         return jnp.zeros_like(lagrangian.value)
     x, slopes, own = (
         lagrangian.x,
         abs(lagrangian.grad.where(held.free).blocks[0]),
-        abs(jnp.diag(hessian)),
+        abs(hessian.diagonal()),
     )
     moves = jnp.where(own > 0, slopes / own, constrained.sizes(x).blocks[0])
-    error = _EXPLAINED * abs(held.multipliers) @ abs(jacobian.matrix)
-    error += constrained.feasible_share * abs(hessian) @ abs(x.blocks[0])
+    error = _EXPLAINED * (abs(held.multipliers) @ abs(jacobian.matrix))
+    error += constrained.feasible_share * (abs(hessian) @ abs(x.blocks[0]))
     return jnp.max(jnp.where(slopes > error, slopes * moves, 0))
 
 
@@ -201,7 +201,7 @@ def _is_steep(
     constrained: Constrained, nearest: steep.Nearest, lagrangian: Point, hessian: Any
 ) -> Vector:
     """It takes a stored Hessian to tell."""
-    if not constrained.is_dense:
+    if hessian is None:
         return lagrangian.x.map(lambda block: jnp.zeros(block.shape, bool))
     vectors = lagrangian.x, nearest.gap, lagrangian.grad, constrained.sizes(lagrangian.x)
     x, gap, force, sizes = (vector.blocks[0] for vector in vectors)

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.constraints import tangent
 from ahom_jax.constraints.active_set import Held
-from ahom_jax.constraints.jacobian import Factors, Matrix
+from ahom_jax.constraints.jacobian import Matrix
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.core.vector import Vector
 
@@ -43,7 +42,8 @@ class Report(NamedTuple):
         downhill: The steepest way down, in the metric, that keeps to them.
         gain: The fall in f that a Newton step along them predicts.
         lone_gain: The most that one variable gains, from a slope that no multiplier explains.
-        geometry: `None` on the matrix-free path.
+        stiffness: As in a `NewtonStep`.
+        geometry: `None` unless the problem is dense.
     """
 
     x: Vector
@@ -58,6 +58,7 @@ class Report(NamedTuple):
     downhill: Vector
     gain: Array
     lone_gain: Array
+    stiffness: Array | None
     geometry: Geometry | None
 
     @classmethod
@@ -79,6 +80,7 @@ class Report(NamedTuple):
             downhill=x,
             gain=zero,
             lone_gain=zero,
+            stiffness=zero if constrained.sparse else None,
             geometry=geometry,
         )
 
@@ -90,15 +92,15 @@ class Report(NamedTuple):
 
 
 def geometry_of(
-    system: tangent.System, jacobian: Any, held: Held, inward: Vector, *, is_high: Array
+    system: Any, jacobian: Any, held: Held, inward: Vector, *, is_high: Array
 ) -> Geometry | None:
     """Let R be the right inverse of the active rows A, Q = R A and P = I - Q. Multipliers with the
     slopes R^T (s Q / 2 - H P - H Q / 2) turn the merit's Hessian H into P^T H P + s Q^T Q.
     A row `is_high` if its upper limit is the nearer.
     """
-    reduced, split = system.reduced, system.split
-    if not (reduced and isinstance(split, Factors) and isinstance(jacobian, Matrix)):
+    if not isinstance(jacobian, Matrix):
         return None
+    reduced, split = system.reduced, system.split
     rows, hessian = jacobian.scaled(system.factors, held.unit), reduced.hessian
     normal = split.inverse @ rows
     scaled = split.inverse.T @ ((normal + hessian @ normal) / 2 - hessian)

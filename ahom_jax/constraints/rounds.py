@@ -1,19 +1,21 @@
 """The rounds that call the method: what each minimises, and what is measured where it ends."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.constraints import tolerance, verdict
-from ahom_jax.constraints.jacobian import linearized
+from ahom_jax.constraints.jacobian import SparseMatrix, linearized
 from ahom_jax.constraints.merit import Constrained, Terms, lagrangian_terms
 from ahom_jax.constraints.opening import Opening
 from ahom_jax.constraints.state import Round, State
 from ahom_jax.core.box import Box
 from ahom_jax.core.control import first, select
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.sparse.matrix import Parts
 from ahom_jax.method import solve as method
 from ahom_jax.method.problem import Problem
 from ahom_jax.method.verdict.status import Verdict
@@ -86,9 +88,38 @@ def _terms(constrained: Constrained, state: State) -> Terms:
         upper=constrained.upper,
         pull=constrained.sizes(state.x).map(lambda size: jnp.sqrt(pull) / size),
     )
-    exact = verdict.exact_terms(constrained, state.report, weights)
+    exact = verdict.exact_terms(constrained, state.report, _exact_penalties(state))
     terms = select(state.is_a(Round.JUDGE, Round.ESCAPE), exact, augmented)
     return select(state.is_a(Round.OPEN), plain, terms)
+
+
+def _exact_penalties(state: State) -> Array:
+    """With no slopes for its multipliers, the merit function is convex only for a stiff penalty.
+    That leaves no room to escape along a curved row, so it serves only to judge."""
+    weights, stiffness, norms = (
+        state.penalty.weights,
+        state.report.stiffness,
+        state.report.held.norms,
+    )
+    if stiffness is None:
+        return weights
+    is_stiffened = state.is_a(Round.JUDGE) & state.report.held.active & (norms > 0)
+    return jnp.where(is_stiffened, jnp.maximum(weights, stiffness / norms / norms), weights)
+
+
+def _sparse_parts(constrained: Constrained, terms: Terms, x: Vector) -> Parts:
+    """The merit function's Hessian, with J kept apart so that a dense row fills nothing."""
+    _, rows, jacobian = linearized(constrained, x)
+    assert constrained.sparse and isinstance(jacobian, SparseMatrix)
+    acts, gaps = terms.acts(rows, terms.multipliers), terms.gaps(rows, terms.multipliers)
+    forces = jnp.where(acts, terms.multipliers + terms.penalties * gaps, 0)
+    lagrangian = lagrangian_terms(forces, x, is_dense=False)._replace(weight=terms.weight)
+    return Parts(
+        hessian=constrained.sparse.entries(constrained.objective(lagrangian).linearize(x)[1], x),
+        added=terms.pull.blocks[0] ** 2,
+        rows=jacobian.matrix,
+        weights=jnp.where(acts, terms.penalties, 0),
+    )
 
 
 def _problem(constrained: Constrained, state: State, terms: Terms) -> Problem:
@@ -102,6 +133,9 @@ def _problem(constrained: Constrained, state: State, terms: Terms) -> Problem:
     objective = constrained.objective(terms)
     if problem.region.bounded and constrained.is_dense:
         objective = replace(objective, region=_with_the_active_bounds_closed(constrained, state))
+    if constrained.sparse:
+        parts_at = partial(_sparse_parts, constrained, terms)
+        problem = replace(problem, curvature=replace(constrained.sparse, parts_at=parts_at))
     return replace(
         problem,
         objective=objective,

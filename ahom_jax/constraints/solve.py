@@ -114,7 +114,7 @@ def _with_newtons_steps(constrained: Constrained, turn: _Turn, *, setbacks: Arra
 
     # Where Newton's method fails, as at a kink, the rounds themselves can still meet the rows.
     is_due = (steps > 0) & (is_solved | (report.is_feasible & (turn.is_met | ~moves)))
-    work = Work(values=steps, gradients=steps, hessians=steps * int(constrained.is_dense))
+    work = Work(values=steps, gradients=steps, hessians=steps * int(constrained.is_stored))
     record = record.plus(work, stepped=is_due & report.x.differs(guess.x))
     report = storage.as_stored(constrained, report, inside=state.inside, wanted=is_due)
     solved = state._replace(

@@ -5,6 +5,7 @@ multipliers. Newton's step would overshoot onto the bound, where f may not even 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,10 +31,10 @@ _SETTLED = 1e-4
 
 
 def holds_itself_off(
-    hessian: Array, x: Array, *, gap: Array, force: Array, sizes: Array, gain: Array
+    hessian: Any, x: Array, *, gap: Array, force: Array, sizes: Array, gain: Array
 ) -> Array:
     """A smooth f would seem to as well, if the force on the bound is weak. So it takes a pole."""
-    curvature, usual_force = jnp.diag(hessian), gain / sizes
+    curvature, usual_force = hessian.diagonal(), gain / sizes
     is_a_pole = curvature * sizes > _POLE * usual_force
     is_a_pole |= curvature * gap > _COUPLED * (abs(hessian) @ abs(x))
     return is_a_pole & (_LOGARITHMS * curvature * gap > abs(force) + _FAINT * usual_force)

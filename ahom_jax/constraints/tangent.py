@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.constraints.jacobian import Factors, Jacobian, Split
+from ahom_jax.constraints.condensed import Condensed
+from ahom_jax.constraints.jacobian import Factors, SparseMatrix, Split
 from ahom_jax.constraints.merit import Constrained
+from ahom_jax.constraints.newton_step import NewtonStep
 from ahom_jax.core.objective import Objective, Operator, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.cg import conjugate_gradients
@@ -84,7 +86,21 @@ class System:
         step = normal + along
         return step * free, self.change(grad + self.product(step * free)), converged
 
-    def gain(self, slopes: Vector, *, least_slope: Array) -> Array:
+    def newton_step(
+        self, grad: Vector, gaps: Array, *, active: Array, least_slope: Array
+    ) -> NewtonStep:
+        move, change, _ = self.solve(grad, gaps)
+        along = self.split.tangent((grad * self.free).where(self.free))
+        return NewtonStep(
+            move=move,
+            change=change,
+            at_rest=self.change(grad),
+            along=along,
+            gain=self._gain(along, least_slope=least_slope),
+            is_independent=self.split.is_independent(active),
+        )
+
+    def _gain(self, slopes: Vector, *, least_slope: Array) -> Array:
         """What Newton's step gains from these scaled slopes along the rows, or 0 if it is unknown.
         A flat direction counts as curved by its rounding error, and only above `least_slope`."""
         if self.reduced is None:
@@ -127,22 +143,31 @@ def formed(constrained: Constrained, lagrangian: Objective, point: Point, produc
     return jnp.where(jnp.isfinite(hessian), hessian, 0) if constrained.is_dense else hessian
 
 
+def stored(constrained: Constrained, hessian: Any) -> Any:
+    """That as a matrix, dense or sparse, or None if there are only products."""
+    if constrained.sparse:
+        return constrained.sparse.stored(hessian)
+    return hessian if constrained.is_dense else None
+
+
 def system(
     constrained: Constrained,
     hessian: Any,
-    jacobian: Jacobian,
+    jacobian: Any,
     *,
     factors: Array,
     unit: Vector,
     free: Vector,
-) -> System:
+) -> System | Condensed:
+    if isinstance(jacobian, SparseMatrix):
+        return Condensed.of(constrained, hessian, jacobian, factors=factors, free=free)
     split = jacobian.split(factors, free)
     if not isinstance(split, Factors):
         return System(factors, free, split, hessian, None, constrained)
     scaled = unit.blocks[0][:, None] * hessian * unit.blocks[0][None, :]
     reduced = Reduced.of(scaled, split.projector, eps=constrained.hessian_eps)
 
-    def stored(v: Vector) -> Vector:
+    def product(v: Vector) -> Vector:
         return Vector((hessian @ v.blocks[0],))
 
-    return System(factors, free, split, stored, reduced, constrained)
+    return System(factors, free, split, product, reduced, constrained)

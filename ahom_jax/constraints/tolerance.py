@@ -1,13 +1,16 @@
 """How nearly a point must meet its rows, and which moves are too short to count."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.constraints.jacobian import Jacobian, Matrix
+from ahom_jax.constraints.jacobian import Jacobian, Matrix, SparseMatrix
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.constraints.opening import Opening
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.sparse.entries import entrywise
 from ahom_jax.method import precision
 from ahom_jax.method.rules import Rule
 
@@ -32,7 +35,7 @@ def opening(
     """The scales at x0, where `point` has f and its gradient."""
     (value, rows, jacobian), x, problem = linear, point.x, constrained.problem
     sizes = Opening.unmeasured(constrained.x0, rows).sizes
-    if isinstance(jacobian, Matrix):
+    if isinstance(jacobian, Matrix | SparseMatrix):
         by_the_rows = _sizes_by_the_rows(constrained, x, rows, jacobian.matrix)
         x0 = constrained.x0
         says_nothing = x0.map(lambda x: x == 0) | problem.region.touching(x0)
@@ -52,16 +55,23 @@ def opening(
     )
 
 
-def _sizes_by_the_rows(constrained: Constrained, x: Vector, rows: Array, jacobian: Array) -> Array:
+def _sizes_by_the_rows(constrained: Constrained, x: Vector, rows: Array, jacobian: Any) -> Array:
     """A start at zero or on a bound says nothing of a variable's size. Its rows do: the geometric
     mean of the moves that would change each by its own terms, or 0 if there is none."""
     distances = abs(jnp.stack([constrained.lower, constrained.upper]) - rows[None, :])
     nearest = jnp.min(jnp.where(distances > 0, distances, jnp.inf), axis=0)
     terms = jnp.where(jnp.isfinite(nearest), nearest, 0)
-    moves = (terms + abs(jacobian) @ abs(x.blocks[0]))[:, None] / abs(jacobian)
-    is_known = (moves > 0) & (moves < _OUT_OF_SIGHT)
-    count = jnp.sum(is_known, axis=0).astype(rows.dtype)
-    mean = jnp.sum(jnp.log(jnp.where(is_known, moves, 1)), axis=0) / count
+    terms += abs(jacobian) @ abs(x.blocks[0])
+
+    def summed(of_a_move: Any) -> Array:
+        def known(entry: Array, terms: Array, _: None) -> Array:
+            move = terms / abs(entry)
+            return jnp.where((move > 0) & (move < _OUT_OF_SIGHT), of_a_move(move), 0)
+
+        return jnp.ones_like(rows) @ entrywise(known, jacobian, by_row=terms)
+
+    count = summed(jnp.ones_like)
+    mean = summed(jnp.log) / count
     sizes = jnp.where(count > 0, jnp.exp(mean), 0)
     # One tiny limit gives a size that slows the steps. Too large a one only loosens the tolerances,
     # which float32 has no digits to spare for.

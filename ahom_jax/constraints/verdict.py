@@ -125,7 +125,7 @@ def _is_sloped(constrained: Constrained, report: Report) -> Array:
     problem, held = constrained.problem, report.held
     floor = constrained.opening.modest.gain
     height = abs(report.value) + constrained.opening.gain
-    if not (constrained.is_dense and problem.default_tol):
+    if not (constrained.is_stored and problem.default_tol):
         change = abs(report.downhill / report.unit).dot(abs(report.x / report.unit))
         return held.is_pulled | (change > height / precision.SPREAD)
     of_x = (constrained.feasible_share * (report.x / report.unit).norm()) ** 2

@@ -43,6 +43,12 @@ def packed_loop(going: Callable[[T], Array], step: Callable[[T], T], start: T) -
     return unpack(loop(lambda now: now[0], lambda now: pack(step(unpack(now))), pack(start)))
 
 
+def scan(step: Callable[[T, Any], tuple[T, Any]], start: T, xs: Any, reverse: bool = False) -> Any:
+    """`lax.scan`, with a carry that keeps its type as that of `loop` does."""
+    axes = _VARYING.get()
+    return jax.lax.scan(step, vary(start, axes), vary(xs, axes), reverse=reverse)
+
+
 def repeat(times: Any, step: Callable[[Array, T], T], start: T) -> T:
     """`lax.fori_loop` from 0, with an int32 index."""
     return loop(

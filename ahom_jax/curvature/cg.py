@@ -25,32 +25,46 @@ class _Iterate(NamedTuple):
     residual: Vector
     direction: Vector
     square: Array
+    inner: Array
     indefinite: Array
     products: Array
 
 
 def conjugate_gradients(
-    hessian: Operator, b: Vector, rtol: ArrayLike, max_products: ArrayLike
+    hessian: Operator,
+    b: Vector,
+    rtol: ArrayLike,
+    max_products: ArrayLike,
+    preconditioner: Operator | None = None,
 ) -> Solution:
     """Solve H z = b until the residual is at most rtol |b|.
 
     While every curvature is positive, the residual polynomial is at least 1 in size on
     negative eigenvalues. So convergence proves that b has a component of at most
-    rtol |b| along each such eigenvector, which a random b is unlikely to have.
+    rtol |b| along each such eigenvector, which a random b is unlikely to have. That holds with
+    any definite `preconditioner` too.
     """
     square = b.dot(b)
     target = rtol**2 * square
 
     def iterate(it: _Iterate) -> _Iterate:
-        image = hessian(it.direction)
-        curvature = it.direction.dot(image)
+        solved = preconditioner(it.residual) if preconditioner else it.residual
+        inner = it.residual.dot(solved) if preconditioner else it.square
+        direction = solved + it.direction * (inner / it.inner)
+        image = hessian(direction)
+        curvature = direction.dot(image)
         indefinite = curvature <= 0
-        length = jnp.where(indefinite, 0, it.square / curvature)
+        length = jnp.where(indefinite, 0, inner / curvature)
         residual = it.residual - image * length
-        square = residual.dot(residual)
-        direction = select(indefinite, it.direction, residual + it.direction * (square / it.square))
-        z = it.z + it.direction * length
-        return _Iterate(z, residual, direction, square, indefinite, products=it.products + 1)
+        return _Iterate(
+            z=it.z + direction * length,
+            residual=residual,
+            direction=direction,
+            square=residual.dot(residual),
+            inner=inner,
+            indefinite=indefinite,
+            products=it.products + 1,
+        )
 
     it = loop(
         lambda it: (it.square > target) & ~it.indefinite & (it.products < max_products),
@@ -58,8 +72,9 @@ def conjugate_gradients(
         _Iterate(
             z=b.zeros(),
             residual=b,
-            direction=b,
+            direction=b.zeros(),
             square=square,
+            inner=jnp.ones_like(square),
             indefinite=jnp.bool_(False),
             products=jnp.int32(0),
         ),

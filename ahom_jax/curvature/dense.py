@@ -120,6 +120,9 @@ class Dense:
         coupled = jnp.max(jnp.where(own[:, None] > 0, sizes / own[:, None], 0), axis=0)
         return Vector((jnp.where(own > 0, own, coupled),)), Work()
 
+    def preconditioner(self, formed: Array, unit: Vector, earlier: None) -> tuple[None, Work]:
+        return None, Work()
+
     def scaled(self, formed: Array, unit: Vector, purpose: Purpose) -> tuple[MatrixHessian, Work]:
         matrix, finite = _in_units(formed, unit.blocks[0])
         hessian = MatrixHessian.of(
@@ -136,11 +139,17 @@ class Dense:
     ) -> tuple[Hessian, Work]:
         return hessian, Work()
 
+    def stored(self, formed: Array) -> Array:
+        return formed
+
+    def blank_factor(self, x: Vector) -> MatrixFactor:
+        return self.blank(x).factor()
+
     def condensed(
-        self, formed: Array, *, diagonal: Array, rows: Array, weights: Array
+        self, stored: Array, *, diagonal: Array, rows: Array, weights: Array
     ) -> tuple[MatrixFactor, Array]:
         weighted = rows * jnp.sqrt(weights)[:, None]
-        matrix = formed + jnp.diag(diagonal) + weighted.T @ weighted
+        matrix = stored + jnp.diag(diagonal) + weighted.T @ weighted
         unit = jax.lax.rsqrt(abs(jnp.diag(matrix)))
         return MatrixFactor.by_cholesky(matrix * unit[:, None] * unit[None, :], self.kernels), unit
 

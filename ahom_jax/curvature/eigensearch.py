@@ -107,7 +107,7 @@ def search_lowest(
     rtol = _MISS / unit.size**0.5
     # By Chebyshev's bound, a solve that runs out would still have met an eigenvalue this low.
     resolved = (math.log(2 / rtol) / (2 * max_products)) ** 2
-    running_out_suffices = search.lenient and resolved <= _COARSEST
+    running_out_suffices = search.lenient and resolved <= _COARSEST and not search.preconditioner
 
     def restart(now: _Progress) -> _Progress:
         stage = _stage(now, search, number=now.space.size - (rank - _SOLVES), eps=eps)
@@ -120,6 +120,7 @@ def search_lowest(
             _right_hand_side(now, search, stage, weights),
             rtol=jnp.where(stage.is_polishing, _POLISH, rtol).astype(stage.lowest.dtype),
             max_products=jnp.where(stage.is_hasty, jnp.minimum(allowed, rank), allowed),
+            preconditioner=search.preconditioner,
         )
 
         vector = solved.vector.over(solved.vector.largest()).unit()

@@ -19,19 +19,23 @@ from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.spectrum import Spectrum
 
 
-class Factor(Protocol):
+class Factorised(Protocol):
+    """A factorised matrix B."""
+
+    @property
+    def is_definite(self) -> Array:
+        """Whether B is so, beyond its noise."""
+
+    def solve(self, b: Vector) -> Vector:
+        """B^-1 b."""
+
+
+class Factor(Factorised, Protocol):
     """A matrix W for which W^T W is the inverse of a shifted Hessian B.
 
     In the *whitened* coordinates u of a move W^T u, B is the identity. Where the shift leaves an
     eigenvalue at or below the noise, the noise stands in for it, so W always exists.
     """
-
-    @property
-    def is_definite(self) -> Array:
-        """Whether no eigenvalue needed that."""
-
-    def solve(self, b: Vector) -> Vector:
-        """B^-1 b."""
 
     def whiten(self, grad: Vector) -> Array:
         """W grad: the slopes along the whitened axes."""
@@ -57,6 +61,10 @@ class Hessian(Protocol):
     def spectrum(self) -> Spectrum:
         """Its lowest eigenpairs. If it is clearly definite, there may only be bounds on them."""
 
+    @property
+    def is_exact(self) -> Any:
+        """Whether the sign of the lowest eigenvalue rests on a factorisation or a decomposition."""
+
     def factor(self, shift: Array | None = None) -> Factor:
         """Of the Hessian plus `shift` times the identity. With none, the work is already done."""
 
@@ -65,6 +73,16 @@ class Hessian(Protocol):
 
     def in_user_units(self, unit: Vector, wanted: Array) -> Spectrum:
         """Those of the unscaled Hessian. Without `with_eigenpairs`, only the lowest value."""
+
+
+class Preconditioner(Protocol):
+    """A cheap and definite stand-in for the inverse of the scaled Hessian, as a pytree."""
+
+    @property
+    def shift(self) -> Array:
+        """What the Hessian needed to be definite."""
+
+    def __call__(self, b: Vector) -> Vector: ...
 
 
 class Work(NamedTuple):
@@ -94,6 +112,7 @@ class Search(NamedTuple):
         budget: The products that its linear solves may take in all.
         polish: Those for each solve that only sharpens a positive eigenvalue.
         x_eps: Rounding x by this share can bend a symmetry by about as much of the Hessian's norm.
+        preconditioner: The `Curvature`'s own, or None.
     """
 
     cubic: Operator
@@ -105,6 +124,7 @@ class Search(NamedTuple):
     budget: Array
     polish: Array
     x_eps: Any = 0.0
+    preconditioner: Any = None
 
 
 class Purpose(NamedTuple):
@@ -114,12 +134,14 @@ class Purpose(NamedTuple):
         grad, sigma: The scaled gradient, and the weight.
         is_brief: Whether its step only has to start quasi-Newton steps.
         needs_eigenpairs: Whether they are wanted even of a Hessian that is clearly definite.
+        preconditioner: The `Curvature`'s own, or None.
     """
 
     grad: Vector
     sigma: Array
     is_brief: Any = False
     needs_eigenpairs: bool = False
+    preconditioner: Any = None
 
 
 class Tuning(NamedTuple):
@@ -132,6 +154,7 @@ class Tuning(NamedTuple):
         shares_steps: Whether the variables keep common units where they can, and so share a step.
         is_costly: Whether a Hessian costs about as much as solving an easy problem.
         is_always_whole: Whether every spectrum is whole, with no search.
+        preconditions: Whether it has a `Preconditioner`.
     """
 
     patience: int
@@ -140,6 +163,7 @@ class Tuning(NamedTuple):
     shares_steps: bool
     is_costly: bool
     is_always_whole: bool
+    preconditions: bool = False
 
 
 class Curvature(Protocol):
@@ -180,6 +204,11 @@ class Curvature(Protocol):
         An `earlier` result, or zero, may serve as a first guess.
         """
 
+    def preconditioner(
+        self, formed: Any, unit: Vector, earlier: Any
+    ) -> tuple[Preconditioner | None, Work]:
+        """For the Hessian in these units. `earlier` is the shift of the last one, or 0."""
+
     def scaled(self, formed: Any, unit: Vector, purpose: Purpose) -> tuple[Hessian, Work]:
         """Variables whose `unit` is 0 are left out."""
 
@@ -195,8 +224,14 @@ class Curvature(Protocol):
 class Condenser(Protocol):
     """A `Curvature` that can also factorise the Hessian together with the rows of a Jacobian."""
 
+    def stored(self, formed: Any) -> Any:
+        """The Hessian as a matrix, dense or sparse."""
+
+    def blank_factor(self, x: Vector) -> Factorised:
+        """A placeholder of the right shape."""
+
     def condensed(
-        self, formed: Any, *, diagonal: Array, rows: Array, weights: Array
-    ) -> tuple[Factor, Array]:
+        self, stored: Any, *, diagonal: Array, rows: Any, weights: Array
+    ) -> tuple[Factorised, Array]:
         """Of H + diag(diagonal) + rows^T diag(weights) rows, and the units that scale it to a
         diagonal of 1. The factor is of use only if it is definite."""

@@ -80,18 +80,21 @@ class Krylov:
         stiffness, products = equilibrate(formed, start, seed)
         return stiffness, Work(products=products)
 
+    def preconditioner(self, formed: Operator, unit: Vector, earlier: None) -> tuple[None, Work]:
+        return None, Work()
+
     def scaled(self, formed: Operator, unit: Vector, purpose: Purpose) -> tuple[RitzHessian, Work]:
         """Lanczos from the gradient, until the cubic model's minimiser meets SARp's condition.
 
         Directions that the gradient does not reach, as in the hard case, are left for later.
         """
-        grad, sigma, brief, _ = purpose
+        grad, sigma, brief, *_ = purpose
         grad_norm = grad.norm()
         floor = (_INEXACT if self.unit_free else self.eps) * grad_norm
         sigma = jnp.where(sigma > 0, sigma, self.eps / grad_norm)  # it is yet to be fitted
 
         def grow(carry: tuple[Subspace, Array]) -> tuple[Subspace, Array]:
-            space = carry[0].extend(_scaled(formed, unit))
+            space = carry[0].extend(in_units(formed, unit))
             values, rows = space.ritz()
             s = minimise_cubic(values, grad_norm * rows[:, 0], sigma) @ rows
             model_grad = space.residual.norm() * jnp.abs(s[space.size - 1])
@@ -111,7 +114,7 @@ class Krylov:
         self, formed: Operator, hessian: Hessian, search: Search, wanted: Array
     ) -> tuple[RitzHessian, Work]:
         def run(_: tuple[Spectrum, Array]) -> tuple[Spectrum, Array]:
-            scaled = _scaled(formed, search.unit)
+            scaled = in_units(formed, search.unit)
             return search_lowest(
                 scaled, search, rank=self.rank, max_products=self.max_products, eps=self.eps
             )
@@ -119,12 +122,18 @@ class Krylov:
         spectrum, products = when(wanted, run, (hessian.spectrum, jnp.int32(0)))
         return RitzHessian(spectrum, self.eps), Work(products=products)
 
-    def solve(self, product: Operator, b: Vector, unit: Vector) -> Vector:
+    def solve(
+        self, product: Operator, b: Vector, unit: Vector, preconditioner: Operator | None = None
+    ) -> Vector:
         solved = conjugate_gradients(
-            _scaled(product, unit), b * unit, rtol=10 * self.eps, max_products=self.max_products
+            in_units(product, unit),
+            b * unit,
+            rtol=10 * self.eps,
+            max_products=self.max_products,
+            preconditioner=preconditioner,
         )
         return solved.vector * unit * jnp.where(solved.converged, 1, jnp.nan).astype(b.dtype)
 
 
-def _scaled(product: Operator, unit: Vector) -> Operator:
+def in_units(product: Operator, unit: Vector) -> Operator:
     return lambda z: (product(z * unit) * unit).where(unit)

@@ -6,7 +6,7 @@ across devices.
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,8 @@ class Lbfgs:
         unit: The metric in which they are stored.
         parts: The dot products of `pairs` with the scaled gradient.
         direction, slope: As in `Secant`.
+        preconditioner: If there is one, it takes the place of the identity, and `pairs` holds its
+            images of Y.
     """
 
     pairs: Vector
@@ -47,6 +49,7 @@ class Lbfgs:
     parts: Array
     direction: Vector
     slope: Array
+    preconditioner: Any = None
     patience: ClassVar[int] = 20
     lasting: ClassVar[None] = None
 
@@ -69,7 +72,8 @@ class Lbfgs:
     def primed(self, start: Primer) -> "Lbfgs":
         """A new model brings a new metric, and 2 m steps would soon replace any pair kept."""
         blank = self.blank(start.unit, len(self.curvatures))
-        return replace(blank, scale=1 / start.largest, unit=start.unit)
+        scale = jnp.ones_like(start.largest) if start.preconditioner else 1 / start.largest
+        return replace(blank, scale=scale, unit=start.unit, preconditioner=start.preconditioner)
 
     def trial(
         self, region: Region, x: Vector, direction: Vector, share: Array, *, is_own: Array
@@ -83,17 +87,20 @@ class Lbfgs:
         y = (end.grad - start.grad) * self.unit
         if region.bounded:  # learn the Hessian of the variables that are free
             y = y.where(s)
-        sy, yy = s.dot(y), y.dot(y)
+        grad = region.projected(end.x, end.grad) * self.unit
+        image, solved = self._preconditioned(y, grad)
+        sy, yy = s.dot(y), y.dot(image)
         learnt = (sy > 0) & (yy > 0) & jnp.isfinite(yy)
-        s, y = select(learnt, (s, y), (s.zeros(), y.zeros()))
+        s, image = select(learnt, (s, image), (s.zeros(), y.zeros()))
         over_sy, sy, yy = jnp.where(learnt, jnp.stack([1 / sy, sy, yy]), 0)
 
         slot = self.stored % m
-        pairs = self.pairs.with_row(slot, s).with_row(m + slot, y)
-        grad = region.projected(end.x, end.grad) * self.unit
+        pairs = self.pairs.with_row(slot, s).with_row(m + slot, image)
         parts = pairs.project(grad)
         # Without bounds y is the change in the gradient, which saves a pass over the pairs.
-        with_y = pairs.project(y) if region.bounded else parts - self.parts
+        with_y = (
+            pairs.project(select(learnt, y, y.zeros())) if region.bounded else parts - self.parts
+        )
 
         is_new = jnp.arange(m, dtype=jnp.int32) == slot
         in_row, in_column = is_new[:, None], is_new[None, :]
@@ -110,7 +117,13 @@ class Lbfgs:
             scale=jnp.where(learnt, sy / yy, self.scale),
             parts=parts,
         )
-        return memory._with_direction(region, end, grad), learnt
+        return memory._with_direction(region, end, solved), learnt
+
+    def _preconditioned(self, y: Vector, grad: Vector) -> tuple[Vector, Vector]:
+        if self.preconditioner is None:
+            return y, grad
+        both = jax.lax.map(self.preconditioner.__call__, y.map(lambda *rows: jnp.stack(rows), grad))
+        return both.row(0), both.row(1)
 
     def _with_direction(self, region: Region, point: Point, grad: Vector) -> "Lbfgs":
         """M g = scale g + S b - scale Y a, for the scaled `grad`, where a = R^-1 S^T g."""

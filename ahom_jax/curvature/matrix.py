@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -97,6 +97,7 @@ class MatrixHessian:
     is_decomposed: Array
     eps: float = field(metadata={"static": True})
     kernels: Kernels = field(metadata={"static": True})
+    is_exact: ClassVar[bool] = True
 
     @classmethod
     def of(

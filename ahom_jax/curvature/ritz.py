@@ -40,10 +40,11 @@ class RitzFactor(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RitzHessian:
-    """`eps` is the relative error of a product."""
+    """`eps` is the relative error of a product. With products alone, `is_exact` is None."""
 
     spectrum: Spectrum
     eps: float = field(metadata={"static": True})
+    is_exact: Array | None = None
 
     def factor(self, shift: Array | None = None) -> RitzFactor:
         return RitzFactor(self.spectrum.vectors, *self.spectrum.shifted(shift))

@@ -71,6 +71,7 @@ class Primer(NamedTuple):
         largest: The largest eigenvalue of that matrix, or a bound on it.
         unit, free: As in a model.
         lasting: From the memory of the last step, which counts only if `keep`.
+        preconditioner: The `Curvature`'s own, or None.
     """
 
     factor: Factor
@@ -79,3 +80,4 @@ class Primer(NamedTuple):
     free: Vector
     lasting: Any
     keep: Array
+    preconditioner: Any = None

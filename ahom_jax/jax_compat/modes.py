@@ -45,6 +45,13 @@ def quiet() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def untransformed() -> Iterator[None]:
+    """Compute with concrete arrays at once, even while a `jit` around the call is being traced."""
+    with jax.core.eval_context(), quiet():
+        yield
+
+
 def default_platform() -> str:
     """Where a call would run if no input said otherwise: "cpu", "gpu", "tpu" or another."""
     device = jax.default_device.value

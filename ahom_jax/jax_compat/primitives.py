@@ -85,6 +85,17 @@ def makes_a_mask(eqn: Any) -> bool:
     )
 
 
+def may_be_indices(jaxpr: Any) -> list[bool]:
+    """Which inputs are integers or booleans, and are not only turned into floats as counts are."""
+
+    def is_to_a_float(eqn: Any) -> bool:
+        return eqn.primitive.name == "convert_element_type" and is_inexact(eqn.outvars[0])
+
+    users = (eqn for eqn in jaxprs.needed(jaxpr.eqns, jaxpr.outvars)[0] if not is_to_a_float(eqn))
+    read = {atom for eqn in users for atom in eqn.invars if jaxprs.is_variable(atom)}
+    return [v in read and getattr(v.aval.dtype, "kind", "") in tuple("biu") for v in jaxpr.invars]
+
+
 def has_a_rule(eqn: Any) -> bool:
     """Whether its derivative is a Python function, which the jaxpr does not show."""
     return is_high(eqn) or eqn.primitive.name.startswith(("custom_jvp_call", "custom_vjp_call"))

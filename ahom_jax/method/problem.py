@@ -101,7 +101,7 @@ class Problem:
         secant: A blank quasi-Newton memory of the kind to use.
         default_tol: Whether the user gave no tolerance. A test then passes when nothing
             measurable is left to gain.
-        exact: Whether the measures of a certificate come from the whole, exact Hessian.
+        exact: Whether the measures of a certificate can come from the whole, exact Hessian.
         eps: Relative rounding error of the objective's arithmetic.
         given_eps: That of the user's own arithmetic, and so of the data. It may be larger.
         result_dtype: That in which the user gets f.

@@ -1,6 +1,6 @@
 """All that is measured at an interior point, and the scales that free the steps of units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,12 +8,13 @@ from jax import Array
 from ahom_jax.constraints.interior.barrier import Barrier
 from ahom_jax.constraints.interior.filter import Filter
 from ahom_jax.constraints.interior.iterate import Iterate, Phase
-from ahom_jax.constraints.jacobian import Matrix, linearized
+from ahom_jax.constraints.jacobian import Matrix, SparseMatrix, linearized
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.core.control import first, select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
+from ahom_jax.curvature.sparse.entries import entrywise
 from ahom_jax.method import precision
 from ahom_jax.method.rules import Rule
 
@@ -59,9 +60,9 @@ class Local(NamedTuple):
     value: Array
     rows: Array
     grad: Array
-    jacobian: Array
+    jacobian: Any
     lagrangian: Point
-    hessian: Array
+    hessian: Any
     gaps: Array
     stiffness: Array
     barrier_slope: Array
@@ -106,15 +107,22 @@ class Local(NamedTuple):
 def measured(constrained: Constrained, barrier: Barrier, iterate: Iterate) -> tuple[Local, Work]:
     x, is_free = iterate.x(constrained), barrier.split(barrier.is_free)[0]
     value, rows, stored = linearized(constrained, x)
-    assert isinstance(stored, Matrix)
+    assert isinstance(stored, Matrix | SparseMatrix) and constrained.condenser
     is_restoring = iterate.is_in(Phase.RESTORING) | ~jnp.isfinite(value)
     point, product = constrained.lagrangian(iterate.multipliers).linearize(x)
     curvature = constrained.problem.curvature
     hessian, work = curvature.form_unless(is_restoring, jnp.zeros_like(value), product, x)
-    is_usable = jnp.isfinite(hessian) & is_free[:, None] & is_free[None, :]
+    hessian = entrywise(
+        lambda entry, row, column: jnp.where(jnp.isfinite(entry) & row & column, entry, 0),
+        constrained.condenser.stored(hessian),
+        by_row=is_free,
+        by_column=is_free,
+    )
     grad = point.grad.blocks[0] - iterate.multipliers @ stored.matrix
     grad = jnp.where(is_free & ~is_restoring, grad, 0)
-    jacobian = jnp.where(is_free[None, :], stored.matrix, 0)
+    jacobian = entrywise(
+        lambda entry, _, kept: jnp.where(kept, entry, 0), stored.matrix, by_column=is_free
+    )
     sizes = jnp.minimum(constrained.sizes(x).blocks[0], barrier.split(barrier.width)[0])
     sizes = jnp.where(is_free, sizes, 1)
 
@@ -123,12 +131,12 @@ def measured(constrained: Constrained, barrier: Barrier, iterate: Iterate) -> tu
     fresh = _derived(constrained, barrier, iterate, (value, rows), gain=gain, slopes=slopes)
     iterate = select(iterate.is_fresh, fresh, iterate)
     iterate = iterate._replace(gain=jnp.maximum(iterate.gain, gain))
-    hessian, gaps = jnp.where(is_usable, hessian, 0), barrier.gaps(iterate.point)
+    gaps = barrier.gaps(iterate.point)
     flat, slacks = barrier.split(iterate.point)
     share = constrained.problem.under(Rule.DAMPING, _DAMPING, otherwise=0.0)
     of_slacks = jnp.maximum(iterate.scales, abs(slacks))
     damping = share * jnp.sum(barrier.inward, axis=0) / jnp.concatenate([sizes, of_slacks])
-    curved = _OWN_CURVATURE * jnp.minimum(abs(jnp.diag(hessian)) @ flat**2, iterate.gain)
+    curved = _OWN_CURVATURE * jnp.minimum(abs(hessian.diagonal()) @ flat**2, iterate.gain)
     local = Local(
         constrained,
         barrier,
@@ -164,7 +172,7 @@ def _violation(
     point: Array,
     rows: Array,
     *,
-    jacobian: Array,
+    jacobian: Any,
     scales: Array,
 ) -> Array:
     """Beyond the rounding of each row's terms, which far out would swamp it."""

@@ -253,7 +253,7 @@ def _guess(local: Local, system: System) -> Guess:
     force = -jnp.sum(jnp.where(is_closing, barrier.inward * iterate.duals, 0), axis=0)
     (on_x, on_rows), is_free = barrier.split(force), barrier.split(barrier.is_free)[1]
     lower, upper = (barrier.split(side)[0] for side in (barrier.lower, barrier.upper))
-    bound, curvatures = jnp.where(on_x < 0, lower, upper), jnp.diag(local.hessian)
+    bound, curvatures = jnp.where(on_x < 0, lower, upper), local.hessian.diagonal()
     is_steep = steep.holds_itself_off(
         local.hessian,
         local.x,

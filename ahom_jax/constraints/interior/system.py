@@ -18,7 +18,7 @@ from ahom_jax.constraints.interior.local import Local
 from ahom_jax.core import draws
 from ahom_jax.core.control import loop
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.interface import Factor
+from ahom_jax.curvature.interface import Factorised
 from ahom_jax.method import precision
 from ahom_jax.method.rules import Rule
 
@@ -66,7 +66,7 @@ class System(NamedTuple):
         tilt: What a random slope adds, which is as steep as the Hessian's entries are large.
     """
 
-    factor: Factor
+    factor: Factorised
     unit: Array
     compliance: Array
     shift: Array
@@ -139,8 +139,9 @@ def _weights(local: Local, system: System) -> tuple[Array, Array]:
 
 
 def _blank(local: Local) -> System:
-    curvature, x, rows = local.constrained.problem.curvature, local.x, local.rows
-    factor = curvature.blank(Vector((x,))).factor()
+    condenser, x, rows = local.constrained.condenser, local.x, local.rows
+    assert condenser
+    factor = condenser.blank_factor(Vector((x,)))
     none = Direction(jnp.zeros_like(local.iterate.point), jnp.zeros_like(rows))
     return System(factor, x, rows, local.iterate.shift, affine=none, centring=none, tilt=none)
 
@@ -180,7 +181,7 @@ def _compliance(local: Local, shift: Array) -> Array:
     (_, is_free), (by_bounds, _) = map(
         local.barrier.split, (local.barrier.is_free, local.stiffness)
     )
-    curvatures = abs(jnp.diag(local.hessian)) + by_bounds + (shift + _SOFTEST) * local.metric
+    curvatures = abs(local.hessian.diagonal()) + by_bounds + (shift + _SOFTEST) * local.metric
     of_its_variables = (local.jacobian * local.jacobian) @ (1 / curvatures)
     share = jnp.where(is_free, problem.eps**_INEQUALITY_POWER, problem.eps**_EQUATION_POWER)
     natural = jnp.minimum(iterate.scales, local.row_slopes) ** 2 / iterate.gain

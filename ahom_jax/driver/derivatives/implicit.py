@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from ahom_jax.core.control import varying_like
 from ahom_jax.core.objective import Objective, Operator
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.interface import Curvature
 from ahom_jax.driver.inputs.bounds import Bounds
 from ahom_jax.driver.running.job import Job
 from ahom_jax.driver.running.program import Outcome, Solver
@@ -30,15 +31,18 @@ def differentiable(job: Job, outcome: Outcome) -> Result:
     is_smooth = result.success & outcome.is_isolated
     with quiet():
         parts, value, aux = job.solver.staged(_with_derivatives)(
-            (result.x, result.fun, result.success, is_smooth), inputs.operands, inputs.bounds
+            (result.x, result.fun, result.success, is_smooth),
+            inputs.operands,
+            inputs.bounds,
+            inputs.structure,
         )
     return result._replace(x=parts, fun=value, aux=aux)
 
 
 def _with_derivatives(solver: Solver, *inputs: Any) -> tuple[list[Array], Array, list[Any]]:
     """The rules work in the solver's own arithmetic, since a narrower H may be singular."""
-    (parts, value, success, is_smooth), operands, bounds = solver.widen(inputs)
-    x = _argmin(solver)(solver.pack(parts), is_smooth, operands, bounds)
+    (parts, value, success, is_smooth), operands, bounds, structure = solver.widen(inputs)
+    x = _argmin(solver)(solver.pack(parts), (is_smooth, structure), operands, bounds)
     parts, has_aux = solver.layout.unpack(x), bool(solver.given.aux_avals)
     with matmul_precision(solver.spec.options.precision):
         aux = solver.aux(parts, operands) if has_aux else []
@@ -51,11 +55,11 @@ def _argmin(solver: Solver) -> Callable[..., Vector]:
     """The identity on x, with the derivative of a minimiser."""
 
     @jax.custom_jvp
-    def argmin(x: Vector, valid: Array, operands: list[Any], bounds: Bounds | None) -> Vector:
+    def argmin(x: Vector, facts: Any, operands: list[Any], bounds: Bounds | None) -> Vector:
         return x
 
     def rule(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-        x, (_, valid, operands, bounds) = argmin(*primals), primals
+        x, (_, (valid, structure), operands, bounds) = argmin(*primals), primals
         *_, operand_tangents, bound_tangents = tangents
         with matmul_precision(solver.spec.options.precision), varying_like(primals):
             objective = solver.objective(x, operands)
@@ -70,7 +74,7 @@ def _argmin(solver: Solver) -> Callable[..., Vector]:
             moved = jax.lax.custom_linear_solve(
                 lambda v: hessian(v.where(free)).where(free) + (v - v.where(free)),
                 pushed,
-                lambda op, b: _solve(solver, objective, op, b),
+                lambda op, b: _solve(solver.curvature(objective, structure), op, b),
                 symmetric=True,
             )
         return x, (carried - moved) * nan_unless(valid, x.dtype)
@@ -152,8 +156,7 @@ def push(fn: Callable[[list[Any]], Any], operands: list[Any], tangents: list, *,
     )
 
 
-def _solve(solver: Solver, objective: Objective, hessian: Operator, b: Vector) -> Vector:
+def _solve(curvature: Curvature, hessian: Operator, b: Vector) -> Vector:
     """H^-1 b for a positive definite H, in the metric that H itself gives."""
-    curvature = solver.curvature(objective)
     stiffness, _ = curvature.stiffness(curvature.form(hessian, b)[0], b.zeros(), jnp.uint32(0))
     return curvature.solve(hessian, b, stiffness.map(lambda d: 1 / jnp.where(d > 0, d, 1)))

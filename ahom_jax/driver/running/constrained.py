@@ -17,6 +17,7 @@ from ahom_jax.core.control import either, select
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.dense import Dense
+from ahom_jax.curvature.sparse.curvature import Sparse
 from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver, history_of
 from ahom_jax.method.precision import BARELY, ULPS
 from ahom_jax.method.record import Record
@@ -63,7 +64,8 @@ class ConstrainedSolver(Solver):
             ),
             batch=problem.curvature.batch,
             is_dense=self.complete,
-            condenser=curvature if is_interior and isinstance(curvature, Dense) else None,
+            condenser=curvature if is_interior and isinstance(curvature, Dense | Sparse) else None,
+            sparse=curvature if isinstance(curvature, Sparse) else None,
             opening=Opening.unmeasured(x0, lower),
             is_own_value_finite=is_own_value_finite,
         )

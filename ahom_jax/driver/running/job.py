@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jax import Array
 
 from ahom_jax.core.control import vary, varying_axes
 from ahom_jax.core.draws import seed_from
+from ahom_jax.curvature.sparse.structure import Structure
 from ahom_jax.driver.inputs import settings
 from ahom_jax.driver.inputs.bounds import expand_bounds
 from ahom_jax.driver.inputs.layout import Tree
@@ -22,6 +24,8 @@ from ahom_jax.driver.inputs.settings import NEVER
 from ahom_jax.driver.running import strategy
 from ahom_jax.driver.running.cache import solver_for
 from ahom_jax.driver.running.program import Inputs, Memory, Outcome, Solver, Spec
+from ahom_jax.driver.sparse import choice
+from ahom_jax.driver.tracing.function import Function
 from ahom_jax.driver.tracing.operands import trace_with_operands
 from ahom_jax.jax_compat.interpreter.program import as_jax_arrays
 from ahom_jax.jax_compat.modes import (
@@ -67,9 +71,11 @@ class Job(NamedTuple):
     """A solver, its inputs, and what it takes to give results the user's structure.
 
     `data` has the function's arrays by the names that the user knows. `compiled` is the program,
-    if it was compiled ahead of time.
+    if it was compiled ahead of time. While it `is_on_trial`, it remains to be seen whether the
+    solve is hard enough to repay the search for a pattern.
     """
 
+    function: Function
     solver: Solver
     inputs: Inputs
     tree: Tree
@@ -78,6 +84,7 @@ class Job(NamedTuple):
     data: list[tuple[str, Any]]
     rows: Rows | None
     compiled: Any = None
+    is_on_trial: bool = False
 
     def outcomes(
         self, stepwise: bool = False, growth: float = math.inf
@@ -88,6 +95,9 @@ class Job(NamedTuple):
         A traced solve is one piece, as is an adapter's update, and a sharded one unless it was
         compiled ahead of time. To end a solve early, send it a new budget of steps.
         """
+        if self.is_on_trial and stepwise:  # its caller would see the solve start again
+            yield from self._sparse_if_it_pays().outcomes(stepwise, growth)
+            return
         if self.solver.spec.is_update or not (self.compiled or self._is_plain):
             traced = transformed(self.inputs)
             with quiet():
@@ -101,13 +111,19 @@ class Job(NamedTuple):
             state = solver.unbegun(inputs)
             program = None if self.compiled else solver.plain(Solver.resume, inputs, state)
             if program:
-                inputs = inputs._replace(operands=[place.send(a) for a in inputs.operands])
+                operands, structure = jax.tree.map(place.send, (inputs.operands, inputs.structure))
+                inputs = inputs._replace(operands=operands, structure=structure)
         resume = partial(program, device=place.device) if program else self.compiled
+        piece = strategy.piece_gradients(solver.function, solver.platform, inputs.structure)
+        is_on_trial = self.is_on_trial
         while True:
             spent = int(inputs.memory.counts.gradients)
             is_short = stepwise or (program and program.needs_short_calls)
-            length = 0 if is_short else strategy.piece_gradients(solver.function, solver.platform)
-            pause = min(spent + int(min(length, growth * max(spent, 1))), NEVER)
+            length = 0 if is_short else piece
+            pause = min(
+                spent + int(min(length, growth * max(spent, 1))),
+                choice.TRIAL if is_on_trial else NEVER,
+            )
             limits = inputs.limits._replace(pause_gradients=np.int32(pause))
             with place.entered():
                 outcome, state = resume(inputs._replace(limits=limits), state)
@@ -119,6 +135,23 @@ class Job(NamedTuple):
             inputs = inputs._replace(memory=outcome.memory)
             if last_step is not None:
                 inputs = inputs._replace(limits=limits._replace(max_steps=np.int32(last_step)))
+            if is_on_trial and outcome.memory.counts.gradients >= choice.TRIAL:
+                is_on_trial, job = False, self._sparse_if_it_pays()
+                if job.inputs.structure:
+                    if solver.bar:
+                        solver.bar.close()
+                    yield from job._after(outcome.memory.counts).outcomes(stepwise, growth)
+                    return
+
+    def _sparse_if_it_pays(self) -> "Job":
+        structure = choice.structure_if_it_pays(self.function, self.inputs)
+        solver, inputs = _with_structure(self.function, self.solver.spec, self.inputs, structure)
+        return self._replace(solver=solver, inputs=inputs, is_on_trial=False)
+
+    def _after(self, counts: Any) -> "Job":
+        """From x0 again, as later calls will go, but with the work so far on its account."""
+        memory = self.inputs.memory._replace(counts=counts)
+        return self._replace(inputs=self.inputs._replace(memory=memory))
 
     def apply(self, body: Callable[[Solver, Inputs], Any]) -> Any:
         """`body(solver, inputs)`, run in the way that a solve would be, but with no pause."""
@@ -136,7 +169,7 @@ class Job(NamedTuple):
         resume = jax.jit(place.solver.resume, compiler_options=place.solver.compiler_options)
         with place.entered():
             lowered = resume.lower(self.inputs, place.solver.unbegun(self.inputs))
-            return self._replace(compiled=lowered.compile())
+            return self._replace(compiled=lowered.compile(), is_on_trial=False)
 
     @property
     def _is_plain(self) -> bool:
@@ -194,7 +227,7 @@ def prepare(
     max_gradients = NEVER if max_gradients is None else max_gradients
     max_gradients = settings.checked_budget("max_gradients", max_gradients, least=1)
     spec = Spec(
-        options=options,
+        options=replace(options, sparsity=None),
         default_tol=tol is None,
         bounded=box is not None,
         stored=stored,
@@ -216,9 +249,52 @@ def prepare(
     )
     memory = Memory.initial(options, layout.dtype)
     inputs = Inputs(layout.widen(parts), operands, box, limits, memory, row_limits)
+    solver, inputs, is_on_trial = _chosen(traced.function, spec, inputs, options)
+    return Job(
+        traced.function,
+        solver,
+        inputs,
+        tree,
+        fixed,
+        traced.aux,
+        data,
+        rows,
+        is_on_trial=is_on_trial,
+    )
+
+
+def _chosen(
+    function: Function, spec: Spec, inputs: Inputs, options: Options
+) -> tuple[Solver, Inputs, bool]:
+    """The solver and its inputs, and whether it is only on trial.
+
+    An easy problem should not pay for a pattern. So a plain solve starts matrix-free, unless it has
+    been hard before. With constraints it nearly always is.
+    """
+    structure, is_on_trial = None, False
+    if options.sparsity or options.curvature == "sparse":
+        structure = choice.required_structure(function, inputs, options.sparsity)
+    elif choice.may_be_sparse(function, options, inputs):
+        can_pause = not (transformed(inputs) or spec.stored or inputs.row_limits)
+        is_on_trial = can_pause and not choice.is_known_to_be_hard(function)
+        structure = None if is_on_trial else choice.structure_if_it_pays(function, inputs)
+    return *_with_structure(function, spec, inputs, structure), is_on_trial
+
+
+def _with_structure(
+    function: Function, spec: Spec, inputs: Inputs, structure: Structure | None
+) -> tuple[Solver, Inputs]:
+    """A problem that a Krylov basis would span is dense, whatever its pattern."""
+    if structure and function.layout.size <= spec.options.krylov_size:
+        spec = replace(spec, options=replace(spec.options, curvature="dense"))
+    elif structure:
+        options, inputs = (
+            replace(spec.options, curvature="sparse"),
+            inputs._replace(structure=structure),
+        )
+        spec = replace(spec, options=options, structure=structure.shape)
     with quiet():
-        solver = solver_for(traced.function, spec)
-    return Job(solver, inputs, tree, fixed, traced.aux, data, rows)
+        return solver_for(function, spec), inputs
 
 
 def _mapped_axes(tree: Any) -> frozenset[Any]:

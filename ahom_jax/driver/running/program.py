@@ -15,6 +15,7 @@ from ahom_jax.core.control import select, varying_like, when
 from ahom_jax.core.objective import Derivatives, Objective, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature, Work
+from ahom_jax.curvature.sparse.structure import Structure
 from ahom_jax.driver.inputs.bounds import Bounds
 from ahom_jax.driver.running import lanes, strategy
 from ahom_jax.driver.running.progress import Bar
@@ -51,6 +52,7 @@ class Spec:
         is_update: Whether each call is an update of an adapter.
         widens_any_size: Whether "auto" arithmetic is float64 however costly the function is.
         is_ablated: Whether its rules have switches.
+        structure: The shape of its `Structure`, if it is sparse.
     """
 
     options: Options
@@ -63,6 +65,7 @@ class Spec:
     is_update: bool = False
     widens_any_size: bool = False
     is_ablated: bool = False
+    structure: Any = None
 
 
 class Memory(NamedTuple):
@@ -97,6 +100,7 @@ class Inputs(NamedTuple):
     limits: Limits
     memory: Memory
     row_limits: tuple[Any, Any] | None = None
+    structure: Structure | None = None
 
 
 class Outcome(NamedTuple):
@@ -122,15 +126,16 @@ class Solver:
         self.given, self.spec, self.platform, self._family = given, spec, platform, family
         self.is_sealed = primitives.has_only_host_effects(given.jaxpr)
         wanted = spec.options.arithmetic if self.is_sealed else "given"
-        choice = given, wanted, platform
-        function = arithmetic.chosen(*choice, any_size=spec.widens_any_size)
+        # Sparse curvature is for ill-conditioned problems, and its factor costs far more than f.
+        choice, any_size = (given, wanted, platform), spec.widens_any_size or bool(spec.structure)
+        function = arithmetic.chosen(*choice, any_size=any_size)
         self.function = function.for_platform(platform)
         self.layout, self.is_widened = function.layout, function is not given
-        self.may_widen = arithmetic.may_widen(*choice, any_size=spec.widens_any_size)
+        self.may_widen = arithmetic.may_widen(*choice, any_size=any_size)
         self.may_widen &= self.is_sealed
         self.x64 = self.is_widened or jax.enable_x64.value
         self.complete = strategy.is_complete(self.layout, spec.options, platform)
-        self.flat = self.complete or jax.device_count() == 1
+        self.flat = self.complete or bool(spec.structure) or jax.device_count() == 1
         """Whether to join the parts, which is faster but would gather sharded parameters."""
         self.bar = Bar() if spec.progress else None
         self.compiler_options = strategy.compiler_options(function, platform)
@@ -209,13 +214,14 @@ class Solver:
         region = Region() if bounds is None else Box(*map(self.pack, bounds))
         return Objective(self.derivatives(x, operands), operands, region)
 
-    def curvature(self, objective: Objective) -> Curvature:
+    def curvature(self, objective: Objective, structure: Structure | None = None) -> Curvature:
         return strategy.curvature(
             self.function,
             self.spec.options,
             self.platform,
             exact=objective.exact,
             given_eps=self.given.eps,
+            structure=structure,
         )
 
     def pack(self, parts: list[Any]) -> Vector:
@@ -225,16 +231,17 @@ class Solver:
         spec, layout, eps = self.spec, self.layout, self.function.eps
         x = self.pack(inputs.parts)
         objective = self.objective(x, inputs.operands, inputs.bounds)
+        is_stored = bool(spec.structure) or strategy.is_dense(layout, spec.options, self.platform)
         return Problem(
             objective=objective,
-            curvature=self.curvature(objective),
+            curvature=self.curvature(objective, inputs.structure),
             secant=strategy.secant(
                 self.function, spec.options, self.platform, x, bounded=spec.bounded
             ),
             options=spec.options,
             limits=inputs.limits,
             default_tol=spec.default_tol,
-            exact=objective.exact and strategy.is_dense(layout, spec.options, self.platform),
+            exact=objective.exact and is_stored,
             eps=eps,
             given_eps=self.given.eps,
             result_dtype=self.given.layout.dtype,

@@ -1,5 +1,7 @@
 """The curvature, secant memory, pauses and compiler options for a problem. None reads a clock."""
 
+from dataclasses import replace
+
 import jax
 
 from ahom_jax.core.vector import Vector
@@ -11,6 +13,8 @@ from ahom_jax.curvature.krylov import Krylov
 from ahom_jax.curvature.lbfgs import Lbfgs
 from ahom_jax.curvature.memoryless import Memoryless
 from ahom_jax.curvature.secant import Secant
+from ahom_jax.curvature.sparse.curvature import RANK, Sparse
+from ahom_jax.curvature.sparse.structure import Structure
 from ahom_jax.curvature.spectrum import SUM_ULPS
 from ahom_jax.driver.inputs.layout import Layout
 from ahom_jax.driver.tracing import arithmetic
@@ -40,6 +44,9 @@ _FEWEST_PAIRS, _MOST_PAIRS = 8, 40
 """The memory of L-BFGS, at least and at most. Between them, reading it costs about a gradient."""
 _CACHED = 200_000
 """So many numbers of it stay in the cache, and are nearly free."""
+_PER_PIVOT, _PER_SOLVED_NUMBER, _FLOPS_PER_OPERATION = 3000, 15, 2
+"""What a sparse model costs for each variable, whatever its front, and a solve for each number of
+the factor. Products of matrices are so many times faster than other operations."""
 _PIECE_ON_A_CPU, _PIECE_ELSEWHERE = 10**9, 2 * 10**11
 """Operations in about a second. An accelerator's figure is from the bandwidth of its memory."""
 _MOST_GRADIENTS_ELSEWHERE = 5000
@@ -63,7 +70,13 @@ def is_complete(layout: Layout, options: Options, platform: str) -> bool:
 
 
 def curvature(
-    function: Function, options: Options, platform: str, *, exact: bool, given_eps: float
+    function: Function,
+    options: Options,
+    platform: str,
+    *,
+    exact: bool,
+    given_eps: float,
+    structure: Structure | None,
 ) -> Curvature:
     """Differences of gradients keep at best two thirds of the digits, and cannot be batched.
 
@@ -82,13 +95,32 @@ def curvature(
             kernels=_KERNELS.get(platform, kernels.LIBRARY),
             map_units=unit_vectors.mapped if is_on_one_cpu else None,
         )
-    return Krylov(
+    krylov = Krylov(
         rank=options.krylov_size,
         eps=eps,
         theta=options.theta,
         max_products=options.max_products,
         unit_free=options.unit_free,
     )
+    if structure is None:
+        return krylov
+    step, model = sparse_work(function, structure)
+    solve = _PER_SOLVED_NUMBER * function.layout.size * structure.fronts.inherited.shape[1]
+    return Sparse(
+        replace(krylov, rank=RANK),
+        structure,
+        kernels=_KERNELS.get(platform, kernels.LIBRARY),
+        colours_at_once=_rows_at_once(function) if exact else 1,
+        steps_per_factor=model // (step + solve),
+    )
+
+
+def sparse_work(function: Function, structure: Structure) -> tuple[int, int]:
+    """The operations of a matrix-free secant step, and of a sparse model."""
+    size, rows = function.layout.size, structure.fronts.inherited.shape[1]
+    forming = 2 * _GRADIENT_COST * function.work * structure.hessian.count
+    factorising = size * (_PER_PIVOT + rows * rows // _FLOPS_PER_OPERATION)
+    return function.step_work + _GRADIENT_COST * function.work, forming + factorising
 
 
 def _rows_at_once(function: Function) -> int:
@@ -110,15 +142,16 @@ def secant(
     fits = options.curvature == "auto" and x.size <= _BROYDEN_UP_TO and is_flat and not bounded
     if fits and _GRADIENT_COST * function.work >= x.size**2:
         return Broyden.blank(x, seeded=False)
-    pairs = (function.work + _CACHED) // x.size
+    pairs = 0 if options.curvature == "sparse" else (function.work + _CACHED) // x.size
     return Lbfgs.blank(x, min(max(pairs, _FEWEST_PAIRS), _MOST_PAIRS))
 
 
-def piece_gradients(function: Function, platform: str) -> int:
+def piece_gradients(function: Function, platform: str, structure: Structure | None = None) -> int:
     """The gradients between the pauses of a plain call, at which Ctrl-C takes effect."""
+    work = function.step_work if structure is None else sparse_work(function, structure)[1]
     if platform == "cpu":
-        return _PIECE_ON_A_CPU // function.step_work
-    return min(_PIECE_ELSEWHERE // function.step_work, _MOST_GRADIENTS_ELSEWHERE)
+        return _PIECE_ON_A_CPU // work
+    return min(_PIECE_ELSEWHERE // work, _MOST_GRADIENTS_ELSEWHERE)
 
 
 def compiler_options(function: Function, platform: str) -> dict[str, bool] | None:

@@ -107,6 +107,13 @@ class Function:
     def aux_avals(self) -> list[Any]:
         return jaxprs.output_types(self.jaxpr)[1 + self.rows :]
 
+    def index_operands(self, operands: Sequence[Any]) -> list[Any]:
+        """Those that may choose which variables meet."""
+        flags, rest = primitives.may_be_indices(self.jaxpr), len(operands) - self.own
+        pairs = [*zip(operands, flags[: self.closed_over], strict=False)]
+        pairs += zip(operands[self.own :], flags[len(flags) - rest :], strict=True)
+        return [operand for operand, is_an_index in pairs if is_an_index]
+
     def evaluate(self, parts: Sequence[Array], operands: Sequence[Any]) -> tuple[Array, list[Any]]:
         """The value, and the leaves of the auxiliary output."""
         value, *others = self._outputs(parts, operands)

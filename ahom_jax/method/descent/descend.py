@@ -67,7 +67,13 @@ def descend(problem: Problem, start: Start, first: Descent, contest: Contest) ->
         here, formed, source = _with_a_model(problem, start, last, contest, may_reuse=is_opening)
         here, settled, ended = _test_for_the_end(problem, start, last, here, formed, source)
         there, run = take_step(
-            problem, start, here, leads=last.leads, stays=ended | settled, source=source
+            problem,
+            start,
+            here,
+            leads=last.leads,
+            stays=ended | settled,
+            source=source,
+            preconditioner=formed.preconditioner,
         )
         there = _undo_a_wrong_guess(last, there, run, source)
         return _after_the_step(problem, last, there, contest, error=run.error, ended=ended)

@@ -12,10 +12,12 @@ from ahom_jax.method.problem import Problem, Start
 
 
 class Formed(NamedTuple):
-    """The point as the derivatives saw it, and H in its `Curvature`'s own form."""
+    """The point as the derivatives saw it, and H in its `Curvature`'s own form. That may
+    also give a preconditioner, once the metric is known."""
 
     point: Point
     hessian: Any
+    preconditioner: Any = None
 
 
 def formed_at(

@@ -21,6 +21,7 @@ class Iterate(NamedTuple):
         idle: Steps without progress since the last one with.
         error: The error in f that steps have shown since it last fell.
         learnt: What the secant memory keeps from one model to the next, if anything.
+        shift: That of the last preconditioner, if there are any.
         check_at: The count of steps at which to check whether x is running off.
         has_drifted: Whether a run has followed the rounding of the data. None unless f was widened.
     """
@@ -33,6 +34,7 @@ class Iterate(NamedTuple):
     idle: Array
     error: Array
     learnt: Any
+    shift: Any
     check_at: Array
     has_drifted: Any
 
@@ -48,6 +50,7 @@ class Iterate(NamedTuple):
             idle=jnp.int32(0),
             error=zero,
             learnt=problem.secant.lasting,
+            shift=zero if problem.curvature.tuning.preconditions else None,
             check_at=jnp.int32(0),
             has_drifted=jnp.bool_(False) if problem.is_widened else None,
         )

@@ -139,18 +139,21 @@ def build_model(
     sigma: Array,
     brief: Array,
     has_drifted: Any,
-) -> tuple[Model, Work]:
+    last_shift: Any,
+) -> tuple[Model, Formed, Work]:
     """The model without the variables that are `held`, or that the gradient presses on a bound."""
     point = formed.point
     rounding = precision.rounding(problem, point.value)
     pinned = problem.region.pinned(point.x, point.grad, unit, rounding)
     free = unit - unit.where(held if pinned is None else held | pinned)
     grad = problem.projected_grad(point) * free
+    preconditioner, checking = problem.curvature.preconditioner(formed.hessian, free, last_shift)
     purpose = Purpose(
         grad,
         sigma,
         is_brief=brief,
         needs_eigenpairs=problem.is_published or not problem.fits_sigma_to_radius,
+        preconditioner=preconditioner,
     )
     hessian, work = problem.curvature.scaled(formed.hessian, free, purpose)
     if pinned is not None:  # one on a tail has so long a unit that it can be pinned from afar
@@ -159,7 +162,8 @@ def build_model(
     model = Model.blank(problem, point.x)._replace(
         unit=unit, free=free, hessian=hessian, stiffness=stiffness, has_drifted=has_drifted
     )
-    return moved_to(problem, model, point), work
+    formed = formed._replace(preconditioner=preconditioner)
+    return moved_to(problem, model, point), formed, work.plus(checking)
 
 
 def with_lowest_eigenvalues(
@@ -178,6 +182,7 @@ def with_lowest_eigenvalues(
         budget=budget,
         polish=jnp.where(record.steps > 0, for_each_solve, budget),
         x_eps=precision.storage_eps(problem),
+        preconditioner=formed.preconditioner,
     )
     hessian, work = problem.curvature.made_whole(
         formed.hessian, model.hessian, search, wanted & (budget > 0)

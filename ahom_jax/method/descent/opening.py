@@ -100,6 +100,8 @@ def hessian_source(
     is_adaptive = options.unit_free and options.fit_sigma and options.secant_steps is None
     if not is_adaptive or point.x.size < MANY or problem.is_update:
         return MEASURED
+    if problem.curvature.tuning.preconditions:  # a guess would leave its run with no factor
+        return MEASURED
     is_opening = (record.counts.gradients == 1) & (record.steps == 0)
     is_opening = problem.under(Rule.OPENING_GUESS, is_opening & record.has_steps_left(problem))
     is_from_x0 = is_opening & _is_steep(problem, start, point)

@@ -1,6 +1,6 @@
 """One step: the model at the point, SARp's step from it, and the run of trials that follows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -63,7 +63,7 @@ def with_new_model(
     # The last model is the one that is judged. Leaving a variable out would hide its curvature.
     held = iterate.held.map(lambda held: held & ~iterate.is_stalled(problem))
     is_brief = (iterate.idle == 0) & problem.has_secant_steps
-    model, building = build_model(
+    model, formed, building = build_model(
         problem,
         formed,
         unit=unit,
@@ -72,8 +72,10 @@ def with_new_model(
         sigma=iterate.sigma,
         brief=is_brief,
         has_drifted=iterate.has_drifted,
+        last_shift=iterate.shift,
     )
-    iterate = iterate._replace(point=point, stiffness=stiffness)
+    shift = formed.preconditioner and formed.preconditioner.shift
+    iterate = iterate._replace(point=point, stiffness=stiffness, shift=shift)
     return Position(iterate, model, record.plus(forming).plus(sampling).plus(building)), formed
 
 
@@ -85,6 +87,7 @@ def take_step(
     leads: Array,
     stays: Array,
     source: HessianSource = MEASURED,
+    preconditioner: Any = None,
 ) -> tuple[Position, Run]:
     """One SARp step with its quasi-Newton run. If it `stays`, an idle one that does nothing.
 
@@ -110,7 +113,7 @@ def take_step(
     run = run_trials(
         problem,
         plan,
-        secant=_primed(problem, here, step),
+        secant=_primed(problem, here, step, preconditioner),
         radius=jnp.maximum(step.length, radius) if problem.fits_sigma_to_radius else step.length,
         budget=_secant_budget(problem, here, leads, source),
         wanted=~stays,
@@ -134,6 +137,7 @@ def take_step(
         idle=jnp.where(is_idle, iterate.idle + 1, 0),
         error=_lasting_error(problem, iterate, run, has_fallen=has_fallen),
         learnt=run.secant.lasting,
+        shift=iterate.shift,
         check_at=iterate.check_at,
         has_drifted=None
         if iterate.has_drifted is None
@@ -185,7 +189,7 @@ def _next_sigma(problem: Problem, step: sarp.Step, run: Run) -> Array:
     return sarp.next_sigma(problem, step, run.radius)
 
 
-def _primed(problem: Problem, here: Position, step: sarp.Step) -> Secant:
+def _primed(problem: Problem, here: Position, step: sarp.Step, preconditioner: Any) -> Secant:
     """Where a flat mode has no slope, x should not drift, so that mode is left out."""
     model, spectrum = here.model, here.model.spectrum
     unresolved = jnp.where(model.slopes == 0, jnp.inf, spectrum.noise / _BELOW_NOISE)
@@ -197,6 +201,7 @@ def _primed(problem: Problem, here: Position, step: sarp.Step) -> Secant:
         free=model.free,
         lasting=here.iterate.learnt,
         keep=here.iterate.radius > 0,
+        preconditioner=preconditioner,
     )
     return problem.secant.primed(primer)
 

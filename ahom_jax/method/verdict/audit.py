@@ -30,7 +30,7 @@ def audit(
         third_order=chi3,
         kappa=kappa,
         subspace_size=size,
-        exact=jnp.bool_(problem.exact),
+        exact=jnp.bool_(problem.exact and model.hessian.is_exact),
         tolerance=jnp.asarray(problem.tol, chi3.dtype),
         direction=ours.direction.zeros(),
     )

@@ -63,7 +63,7 @@ def certify(
         third_order=jnp.where(judged, third.chi3, jnp.inf),
         kappa=jnp.where(judged, _kappa(problem, evidence, third.subspace_size), 0),
         subspace_size=jnp.maximum(third.subspace_size, (cubic_fell & judged).astype(jnp.int32)),
-        exact=judged & is_exact & problem.exact,
+        exact=judged & is_exact & (problem.exact and model.hessian.is_exact),
         tolerance=jnp.where(judged, tolerance, 0),
         direction=select(has_direction, direction, direction.zeros()),
     )

@@ -1,0 +1,1 @@
+"""Sparse curvature. On the host: detection, colouring, ordering. In the solver: the factor."""

@@ -1,0 +1,1 @@
+"""Finding the pattern of a function, and deciding whether to use it."""

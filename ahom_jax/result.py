@@ -38,7 +38,8 @@ class Certificate(NamedTuple):
         third_order: The third derivative's Frobenius norm on the competitive subspace, chi3.
         kappa: The kappa that defines that subspace.
         subspace_size: Its dimension.
-        exact: False if `min_eigenvalue` or `third_order` is an estimate.
+        exact: False if `min_eigenvalue` or `third_order` is an estimate. After a sparse
+            factorisation, it is enough that the eigenvalue is proved to be positive.
         tolerance: The three tolerances that the measures were held to. By default, what the
             precision rule amounts to at this point.
         direction: If `order` < 3, a unit direction that goes down, shaped like x; zero where

@@ -1,5 +1,6 @@
 """Conjugate gradients that report negative curvature."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -35,7 +36,7 @@ def conjugate_gradients(
     b: Vector,
     rtol: ArrayLike,
     max_products: ArrayLike,
-    preconditioner: Operator | None = None,
+    preconditioner: Callable[..., Vector] | None = None,
 ) -> Solution:
     """Solve H z = b until the residual is at most rtol |b|.
 

@@ -15,7 +15,7 @@ from ahom_jax.curvature.cg import conjugate_gradients
 from ahom_jax.curvature.cubic import minimise_cubic
 from ahom_jax.curvature.eigensearch import search_lowest
 from ahom_jax.curvature.equilibrate import equilibrate
-from ahom_jax.curvature.interface import Hessian, Purpose, Search, Tuning, Work
+from ahom_jax.curvature.interface import Hessian, Preconditioner, Purpose, Search, Tuning, Work
 from ahom_jax.curvature.ritz import RitzHessian
 from ahom_jax.curvature.spectrum import Spectrum
 from ahom_jax.curvature.subspace import Subspace
@@ -123,7 +123,7 @@ class Krylov:
         return RitzHessian(spectrum, self.eps), Work(products=products)
 
     def solve(
-        self, product: Operator, b: Vector, unit: Vector, preconditioner: Operator | None = None
+        self, product: Operator, b: Vector, unit: Vector, preconditioner: Preconditioner | None = None
     ) -> Vector:
         solved = conjugate_gradients(
             in_units(product, unit),

@@ -182,8 +182,9 @@ MODELS: dict[str, Callable[[], Model]] = {
     "isotonic, 10,000": partial(isotonic, 10_000),
 }
 
-CUTEST: list[str] = []
-"""Of 1,000 to 10,000 variables: seven without constraints, and five with."""
+CUTEST = ["BDQRTIC", "CRAGGLVY", "DIXMAANJ", "DIXON3DQ", "FMINSRF2", "LIARWHD", "NONDQUAR"]
+CUTEST += ["DTOC5", "HAGER2", "LUKVLE3", "OPTCDEG2", "ORTHREGC"]
+"""Of 3,000 to 10,000 variables: seven without constraints, and five with."""
 
 
 def of_cutest(name: str) -> Model:

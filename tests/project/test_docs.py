@@ -13,6 +13,7 @@ import ahom_jax.adapters.migration
 import ahom_jax.adapters.minibatch
 import ahom_jax.adapters.optax
 import ahom_jax.constraint
+import ahom_jax.patterns
 import ahom_jax.solve
 import ahom_jax.uncertainty
 
@@ -42,6 +43,7 @@ def test_python_blocks_run_in_order(page, float32):
     "module",
     [
         ahom_jax.constraint,
+        ahom_jax.patterns,
         ahom_jax.solve,
         ahom_jax.uncertainty,
         ahom_jax.adapters.optax,
@@ -57,7 +59,7 @@ def test_docstring_examples(module, float32):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["constraints", "fitting", "saddles", "logistic_regression", "flax"]
+    "name", ["constraints", "fitting", "saddles", "sparse", "logistic_regression", "flax"]
 )
 def test_notebook_runs_and_draws(name, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

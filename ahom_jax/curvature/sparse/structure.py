@@ -205,7 +205,7 @@ def _fronts(order: np.ndarray, groups: list[Any], *, pivots: int, dense_rows: in
     members = np.repeat(np.arange(total), leaves - enters)
     keys = np.sort(_ranges(enters, leaves - enters) * total + members)
     starts = np.searchsorted(keys, np.arange(steps + 1) * total)
-    width = _rounded(np.diff(starts).max())
+    width = _rounded(int(np.diff(starts).max()))
 
     def row_of(position: np.ndarray, step: np.ndarray) -> np.ndarray:
         in_the_front = pivots + np.searchsorted(keys, step * total + position) - starts[step]

@@ -81,7 +81,7 @@ def _near_the_start(function: Function, inputs: Inputs, nudge: float, rng: Any) 
         return np.concatenate([np.ravel(_or_a_stand_in(part, rng)) for part in parts])
 
     x = flat(inputs.parts)
-    lower, upper = -np.inf, np.inf
+    lower, upper = np.full_like(x, -np.inf), np.full_like(x, np.inf)
     if inputs.bounds and not any(
         isinstance(b, jax.core.Tracer) for b in jax.tree.leaves(inputs.bounds)
     ):

@@ -77,11 +77,11 @@ def test_a_hard_and_dense_problem_goes_on_as_it_was(searches):
         return on_a_graph(x, path(0), Y) + jnp.sum(x) ** 2
 
     auto, free = (
-        minimize(fun, ZEROS, options=Options(curvature=curvature), max_gradients=700)
+        minimize(fun, ZEROS, options=Options(curvature=curvature), max_gradients=4000)
         for curvature in ("auto", "matrix_free")
     )
     assert len(searches) == 1 and np.allclose(auto.x, free.x, atol=1e-3)
-    assert auto.counts.gradients == 700 and auto.counts.hessians == 0
+    assert auto.counts.gradients > 700 and auto.counts.hessians == 0
 
 
 def test_entries_that_vanish_at_the_start_are_found_with_those_of_a_stored_sparse_matrix():
@@ -103,13 +103,37 @@ def test_a_pattern_of_other_index_arrays_gives_the_right_answer():
 
 
 @slow
-def test_a_branch_that_switches_later_gives_the_right_answer():
+@pytest.mark.parametrize("size", [1, 1e4])
+def test_a_branch_that_switches_later_gives_the_right_answer(size, searches):
     def fun(x):
-        gaps = x[: SIZE // 2] + x[SIZE // 2 :] - 5
-        return jnp.sum((x - 4) ** 2) + 100 * jnp.sum(jax.nn.relu(gaps) ** 2)
+        gaps = x[: SIZE // 2] + x[SIZE // 2 :] - 5 * size
+        return jnp.sum((x - 4 * size) ** 2) + 100 * jnp.sum(jax.nn.relu(gaps) ** 2)
 
     result = minimize(fun, ZEROS, options=SPARSE)
-    assert result.success and np.allclose(result.x, 504 / 201, atol=1e-7)
+    assert result.success and np.allclose(result.x / size, 504 / 201, atol=1e-7)
+    assert result.certificate.exact == (size == 1)  # the other is beyond where it was sought
+
+
+@slow
+def test_a_stale_jacobian_gives_the_right_answer(float32):
+    def fun(x, partners):
+        return jnp.sum((x - Y) ** 2)
+
+    tied = Constraint(lambda x, partners: x[::2] - x[partners], 0, 0)
+    partners = np.arange(1, SIZE, 2)
+    stale = Options(sparsity=sparsity(fun, ZEROS, partners, tied))
+    partners[:4] = np.roll(partners[:4], 1)
+    result = minimize(fun, ZEROS, partners, constraints=tied, options=stale)
+    assert result.success and np.allclose(result.x[::2], (Y[::2] + Y[partners]) / 2, atol=1e-5)
+
+
+@slow
+def test_a_row_whose_branch_switches_later_is_met(float32):
+    capped = Constraint(lambda x: jax.nn.relu(x[::2] + x[1::2] - 6) ** 2, upper=4)
+    result = minimize(
+        lambda x: jnp.sum((x - 6 - Y / 9) ** 2), ZEROS, constraints=capped, max_gradients=300
+    )
+    assert result.success and np.allclose(result.x[::2], 4 + (Y[::2] - Y[1::2]) / 18, atol=1e-5)
 
 
 def test_a_saddle_that_only_a_missing_entry_shows_is_not_certified():
@@ -183,6 +207,34 @@ def test_a_redundant_parameter_does_not_drift(float32):
 
 
 @slow
+@pytest.mark.parametrize("slope", [1, 1e-6])
+def test_a_forgotten_anchor_is_named(slope, float32):
+    result = minimize(lambda x: jnp.sum(jnp.diff(x) ** 2) + slope * x[0], ZEROS, options=SPARSE)
+    assert not result.success
+    assert "without limit" in result.message or "fall for ever" in result.message
+
+
+@slow
+def test_rows_too_ill_conditioned_for_the_factor_give_no_false_success(float32):
+    y, t = Y[:400], np.linspace(-1, 1, 400)
+    cubic = Constraint(lambda x: jnp.diff(x, 4), 0, 0)
+    result = minimize(
+        lambda x: jnp.sum((x - y) ** 2), 0 * y, constraints=cubic, options=SPARSE, max_gradients=60
+    )
+    assert not result.success or np.allclose(
+        result.x, np.polyval(np.polyfit(t, y, 3), t), atol=1e-4
+    )
+
+
+@slow
+def test_a_stiff_penalty_hides_no_slight_saddle():
+    def fun(x):
+        return jnp.sum(x[2:] ** 2) + 100 * chain(x[2:]) + 1e-8 * x[0] * x[1]
+
+    assert certify(fun, ZEROS, constraints=Constraint(lambda x: jnp.sum(x[:3]), 0, 0)).order == 1
+
+
+@slow
 def test_bounds_are_met_exactly():
     result = minimize(on_a_graph, ZEROS, (path(0), Y, 100.0), bounds=(0, None), options=SPARSE)
     lower = np.linalg.cholesky(smoother(path(0), 100).toarray())
@@ -222,6 +274,13 @@ def test_dense_rows():
     )
     assert result.success and result.counts.gradients < 100
     assert np.allclose(result.x, scipy.special.softmax(rate * moments[1]), rtol=1e-7, atol=0)
+
+
+@slow
+def test_a_lone_dense_row_is_independent():
+    weights, sphere = np.arange(1.0, SIZE + 1), Constraint(lambda x: x @ x, 1, 1)
+    result = minimize(lambda x: jnp.sum(weights * x * x), ZEROS + 1, constraints=sphere)
+    assert result.success and result.certificate.exact and result.fun == pytest.approx(1)
 
 
 @slow

@@ -52,7 +52,7 @@ class Condensed:
     Attributes:
         constrained, factors, free, jacobian, product: As named there.
         factor, shift, stiffness: Of the scaled matrix, what it needed to be definite, and rho.
-        is_convex: Whether that was the least shift.
+        is_convex: Whether it was clearly so with none.
     """
 
     constrained: Constrained
@@ -83,7 +83,7 @@ class Condensed:
         least = _LEAST_SHIFT * eps * stiffness
         panels = Panels.of(parts.in_units(unit), sparse.structure, sparse.kernels)
         factor, shift = panels.definite_factor(
-            is_free=unit > 0, least=least, norm=norm, earlier=0 * norm
+            is_free=unit > 0, least=least, norm=norm, earlier=0 * norm, is_strict=True
         )
         return cls(
             constrained,
@@ -92,9 +92,9 @@ class Condensed:
             jacobian,
             formed.product,
             factor=factor,
-            shift=shift,
+            shift=abs(shift),
             stiffness=stiffness,
-            is_convex=shift <= least,
+            is_convex=shift < 0,
         )
 
     def solve(self, grad: Vector, gaps: Array) -> tuple[Vector, Array, Array]:
@@ -116,15 +116,24 @@ class Condensed:
         left = jnp.linalg.norm(residuals[1, : grad.size])
         flat_gain = jnp.where(left > least_slope, left**2 / self.shift, 0)
         has_its_rows = jnp.all((self.factors != 0) | ~active)
-        return NewtonStep(
+        found = NewtonStep(
             move=move,
             change=change,
             at_rest=at_rest,
             along=slopes,
             gain=(abs(grad.where(self.free).dot(along)) + flat_gain) / 2,
             is_independent=has_its_rows & self._has_converged(residuals[2], b[2]),
+            unmet=self._pulled(residuals[0, grad.size :] * self.factors).norm(),
             stiffness=jnp.where(self.is_convex, self.stiffness, 0),
+            is_lost=jnp.bool_(False),
         )
+        none = jax.tree.map(jnp.zeros_like, found)._replace(is_lost=jnp.bool_(True))
+        is_sound = self._has_converged(residuals[0], b[0]) & has_its_rows
+        return select(is_sound | self._has_the_whole_jacobian(), found, none)
+
+    def _has_the_whole_jacobian(self) -> Array:
+        missing = self.jacobian.missing(self.free) * self.factors
+        return jnp.max(missing) <= self.constrained.problem.eps**_CONVERGED_POWER
 
     def _joined(self, grad: Vector, gaps: Array) -> Array:
         slopes = (grad * self.free).where(self.free).blocks[0]
@@ -147,10 +156,11 @@ class Condensed:
     def _direction(self, residual: Array) -> tuple[Array, Array]:
         """The solution with compliant rows, and its image under the true conditions."""
         slopes, gaps = jnp.split(residual, [self.free.size])
-        forces = self.stiffness * self.factors * gaps
-        z = self.factor.solve(
-            Vector((slopes + forces @ self.jacobian.matrix * self.free.blocks[0],))
-        )
+        assert self.constrained.sparse
+        dense_rows = self.constrained.sparse.structure.dense_rows
+        forces = (self.stiffness * self.factors * gaps).at[dense_rows].set(0)
+        b = Vector((slopes + forces @ self.jacobian.matrix * self.free.blocks[0],))
+        z = self.factor.solve(b, aims=jnp.sqrt(self.stiffness) * gaps[dense_rows])
         move = z * self.free
         closed = self._pushed(move)
         change = self.stiffness * (closed - gaps)

@@ -139,7 +139,13 @@ class SparseMatrix:
         return self.matrix @ move.blocks[0]
 
     def norms(self, unit: Vector) -> Array:
-        return jnp.sqrt((self.matrix * self.matrix) @ unit.blocks[0] ** 2)
+        """One random product measures what the pattern lacks."""
+        return jnp.sqrt((self.matrix * self.matrix) @ unit.blocks[0] ** 2 + self.missing(unit) ** 2)
+
+    def missing(self, unit: Vector) -> Array:
+        move = draws.like(jnp.uint32(0), unit).map(lambda draw: draw + jnp.sign(draw)) * unit
+        difference = abs(self.forward(move) - self.push(move))
+        return jnp.where(jnp.isfinite(difference), difference, 0)
 
 
 @dataclass(frozen=True)

@@ -132,6 +132,8 @@ def _step(
     following = jnp.where(constrained.is_equation | (following * held.side > 0), following, 0)
     move = select(moves, move, move.zeros())
     length = (move / unit).norm() + jnp.linalg.norm((following - multipliers) * held.norms)
+    if newton.is_lost is not None:  # then, as at a kink, the rounds must meet the rows themselves
+        length = jnp.where(newton.is_lost, jnp.inf, length)
     is_negligible = length <= tolerance.negligible_length(constrained, unit=unit)
     step = last._replace(
         x=x + move, multipliers=following, length=jnp.where(is_negligible, 0, length)
@@ -142,6 +144,10 @@ def _step(
         step = select(moves, bounded, step)
 
     misses = jnp.maximum(abs(gaps), abs(constrained.violations(rows)))
+    is_feasible = jnp.all(misses <= held.allowed) & jnp.isfinite(value)
+    if newton.unmet is not None:
+        rounding = precision.SPREAD * precision.ULPS * problem.eps
+        is_feasible &= ~moves | (newton.unmet <= rounding * tolerance.extent(x, value, unit=unit))
     is_high = constrained.upper - rows < rows - constrained.lower
     report = Report(
         x=x,
@@ -150,7 +156,7 @@ def _step(
         rows=rows,
         unit=unit,
         held=held,
-        is_feasible=jnp.all(misses <= held.allowed) & jnp.isfinite(value),
+        is_feasible=is_feasible,
         is_independent=newton.is_independent,
         grad=point.grad,
         downhill=-newton.along * held.free,

@@ -16,8 +16,12 @@ class NewtonStep(NamedTuple):
         along: The scaled slopes that this leaves.
         gain: What the step gains from those, or 0 if it is unknown.
         is_independent: Whether the active rows are.
+        unmet: The slope of the scaled violation that the step leaves. Dependent rows that disagree
+            leave none, but rows that are too ill-conditioned for a sparse factor do.
         stiffness: A penalty on the scaled rows that is known to make the Lagrangian convex, or 0.
-            It is None unless the problem is sparse.
+        is_lost: Whether the pattern lacks too much of the Jacobian for any step to be found.
+
+    The last three are None unless the problem is sparse.
     """
 
     move: Vector
@@ -26,4 +30,6 @@ class NewtonStep(NamedTuple):
     along: Vector
     gain: Array
     is_independent: Array
+    unmet: Array | None = None
     stiffness: Array | None = None
+    is_lost: Array | None = None

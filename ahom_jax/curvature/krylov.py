@@ -123,7 +123,11 @@ class Krylov:
         return RitzHessian(spectrum, self.eps), Work(products=products)
 
     def solve(
-        self, product: Operator, b: Vector, unit: Vector, preconditioner: Preconditioner | None = None
+        self,
+        product: Operator,
+        b: Vector,
+        unit: Vector,
+        preconditioner: Preconditioner | None = None,
     ) -> Vector:
         solved = conjugate_gradients(
             in_units(product, unit),

@@ -125,6 +125,15 @@ def foreign_rules(jaxpr: Any) -> set[str]:
     return {source(eqn) for eqn in ruled if not is_from_the_library(eqn)}
 
 
+def has_branches(jaxpr: Any) -> bool:
+    """Whether it compares floats, or holds a `relu`, whose rule does."""
+    return any(
+        (eqn.primitive.name in ("lt", "le", "gt", "ge") and is_inexact(eqn.invars[0]))
+        or (has_a_rule(eqn) and "relu" in source(eqn))
+        for eqn in jaxprs.equations(jaxpr)
+    )
+
+
 def may_fail_late(jaxpr: Any) -> bool:
     """Whether it has rules of a kind that fails only when it is batched or run."""
     names = {eqn.primitive.name for eqn in jaxprs.equations(jaxpr)}

@@ -28,6 +28,7 @@ class Rule(enum.IntEnum):
     CURVATURE = enum.auto()
     NEWTON = enum.auto()
     OFF_A_BOUND = enum.auto()
+    PLUNGE = enum.auto()
     OUTWARD = enum.auto()
     BACK = enum.auto()
     INWARD = enum.auto()

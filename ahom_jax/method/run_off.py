@@ -25,6 +25,8 @@ _VANISHED = 1e-5
 """A variable that has shrunk to this share is a run-off of its reciprocal."""
 _BEYOND_LOGARITHMS = 1e8
 """An exponential is 0 from -745 on, so even from a small start its argument grows less."""
+_STRAIGHT = 1 / 8
+"""The share of a straight fall by which its slope may be off."""
 _FIRST_CHECK = 12
 """Most sound fits end within this many steps. Following a bent valley takes hundreds."""
 
@@ -70,6 +72,13 @@ def plunging(start: Start, point: Point) -> Vector:
     logarithm of a collapsing variance does, until it meets the wall where its exponential is 0."""
     is_steep = (point.grad * point.x).map(lambda rise: (2 * rise < point.value) & (point.value < 0))
     return growth(start, point.x).map(lambda times, steep: (times > FAR) & steep, is_steep)
+
+
+@jax.jit
+def has_fallen_straight(start: Start, point: Point) -> Array:
+    """Whether f is negative, and its present slope accounts for all of its fall from the start."""
+    fall, by_the_slope = start.value - point.value, point.grad.dot(start.x - point.x)
+    return (point.value < 0) & (abs(by_the_slope - fall) < _STRAIGHT * fall)
 
 
 @jax.jit

@@ -38,7 +38,9 @@ _CLEARLY = 32
 """The least shift, over the noise in an eigenvalue. A singular Hessian then has a factor too."""
 _FAITHFUL = 100
 """The entries are the Hessian's if a product with them is right to this many roundings."""
-_INEXACT, _MOST_PRODUCTS = 1e-4, 50
+_OF_THE_MISSING = 1e-2
+"""Missing entries can leave false soft modes, so this share of their size is a shift too."""
+_INEXACT, _MOST_PRODUCTS = 1e-4, 500
 """For a Newton step by conjugate gradients, where they are not."""
 
 
@@ -149,7 +151,7 @@ class Sparse:
         missing = (image - Vector((parts.times(draw.blocks[0]),))).norm()
         is_faithful = missing <= _FAITHFUL * eps * norm
 
-        least = _CLEARLY * SUM_ULPS * eps * norm
+        least = jnp.fmax(_CLEARLY * SUM_ULPS * eps * norm, _OF_THE_MISSING * missing)
         factor, shift = Panels.of(parts, self.structure, self.kernels).definite_factor(
             is_free=unit.blocks[0] > 0, least=least, norm=norm, earlier=earlier
         )
@@ -163,15 +165,16 @@ class Sparse:
             purpose.preconditioner,
             purpose.grad,
         )
-        most = jnp.where(inverse.is_faithful, 1, _MOST_PRODUCTS)
+        shift = jnp.where(inverse.is_faithful, inverse.shift, 0)
+        most = jnp.array([0, jnp.where(inverse.is_faithful, 1, _MOST_PRODUCTS), 1], jnp.int32)
 
         def grow(k: Array, last: tuple[Subspace, Vector, Array]) -> tuple[Subspace, Vector, Array]:
             space, b, products = last
             solved = conjugate_gradients(
-                lambda v: hessian(v) + v * inverse.shift,
+                lambda v: hessian(v) + v * shift,
                 b,
                 rtol=_INEXACT,
-                max_products=jnp.where(k > 0, most, 0),
+                max_products=most[k],
                 preconditioner=inverse,
             )
             vector = _of_unit_length(select(k > 0, solved.vector, b))

@@ -40,7 +40,8 @@ class Frontal(NamedTuple):
         return cls(fronts, jnp.zeros(shape, like.dtype), corner, is_definite=jnp.bool_(False))
 
     @jax.jit
-    def solve(self, b: Vector) -> Vector:
+    def solve(self, b: Vector, aims: Array | float = 0) -> Vector:
+        """For b + B^T `aims`. Where A is nearly singular, that sum would lose its digits."""
         fronts, dense_rows = self.fronts, len(self.corner)
         pivots, width = fronts.pivots.shape[1], fronts.passed.shape[1]
 
@@ -58,7 +59,7 @@ class Frontal(NamedTuple):
 
         steps = self.panels, fronts.inherited, taken(b.blocks[0], fronts.pivots)
         left, whitened = scan(forward, jnp.zeros(width, b.dtype), steps)
-        last = jnp.pad(-self.corner @ left[:dense_rows], (0, pivots + width - dense_rows))
+        last = jnp.pad(-self.corner @ (left[:dense_rows] + aims), (0, pivots + width - dense_rows))
         _, found = scan(backward, last, (self.panels, fronts.passed, whitened), reverse=True)
         return Vector((taken(found.ravel(), fronts.positions),))
 

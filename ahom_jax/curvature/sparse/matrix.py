@@ -73,17 +73,19 @@ class Panels(NamedTuple):
         )
 
     def definite_factor(
-        self, *, is_free: Array, least: Array, norm: Array, earlier: Array, wanted: Any = True
+        self, *, is_free: Array, least: Array, norm: Array, earlier: Array, is_strict: bool = False
     ) -> tuple[Frontal, Array]:
-        """And its shift, which is `least` if that will do. `earlier` is the last one, or 0."""
+        """And its shift, which is `least` if that will do. `earlier` is the last one, or 0. If it
+        `is_strict`, minus `least` is tried before that."""
         first = jnp.where(earlier > 0, earlier / _DECAY, _FIRST_SHIFT * norm)
 
         def attempt(last: tuple[Frontal, Array]) -> tuple[Frontal, Array]:
-            shift = jnp.where(last[1] > 0, jnp.maximum(_GROWTH * last[1], first), least)
+            opening = jnp.where(is_strict & (last[1] == 0), -least, least)
+            shift = jnp.where(last[1] > 0, jnp.maximum(_GROWTH * last[1], first), opening)
             return self.factor(jnp.where(is_free, shift, norm)), shift
 
         return loop(
-            lambda now: wanted & ~now[0].is_definite & (now[1] < _MOST_SHIFT * norm),
+            lambda now: ~now[0].is_definite & (now[1] < _MOST_SHIFT * norm),
             attempt,
             (blank_factor(self.structure, like=norm), jnp.zeros_like(norm)),
         )

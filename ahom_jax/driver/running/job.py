@@ -276,7 +276,8 @@ def _chosen(
         structure = choice.required_structure(function, inputs, options.sparsity)
     elif choice.may_be_sparse(function, options, inputs):
         can_pause = not (transformed(inputs) or spec.stored or inputs.row_limits)
-        is_on_trial = can_pause and not choice.is_known_to_be_hard(function)
+        can_afford = can_pause and inputs.limits.max_gradients >= choice.BUDGET_FOR_A_TRIAL
+        is_on_trial = can_afford and not choice.is_known_to_be_hard(function)
         structure = None if is_on_trial else choice.structure_if_it_pays(function, inputs)
     return *_with_structure(function, spec, inputs, structure), is_on_trial
 

@@ -23,6 +23,8 @@ from ahom_jax.pattern import Sparsity
 TRIAL = 400
 """A plain call that has taken this many gradients matrix-free, and is not done, is hard. Finding a
 pattern and factorising it a few times costs about as much."""
+BUDGET_FOR_A_TRIAL = 10 * TRIAL
+"""Of a smaller `max_gradients`, a trial could waste too much."""
 _MOST_STEPS_PER_FACTOR = 5000
 """A factor that costs more gradients than this could repay only a very hard problem."""
 _MOST_STAND_INS = 2**25

@@ -1,6 +1,8 @@
 """The products from which a pattern is detected. They are taken outside any transformation."""
 
-from functools import lru_cache
+from collections.abc import Iterator
+from functools import lru_cache, reduce
+from itertools import islice
 from typing import Any
 
 import jax
@@ -24,6 +26,8 @@ _AT_ONCE = 8
 """Products in one call."""
 _NUDGES = 0.1, 1e-3, 0.0
 """Shares of each variable's size. Entries often vanish at a start, but far off f may be NaN."""
+_FAR = 100
+"""Moves of so many sizes, both ways, turn on most branches that are off at the start."""
 
 
 def pattern_of(function: Function, inputs: Inputs) -> Sparsity:
@@ -47,13 +51,23 @@ def pattern_of(function: Function, inputs: Inputs) -> Sparsity:
 
         total, dtype = size + function.row_count, function.layout.dtype
         numbers, nowhere = rng.uniform(1, 2, total).astype(dtype), np.full(total, -1, np.int32)
-        points = (_near_the_start(function, inputs, nudge, rng) for nudge in _NUDGES)
-        z = next((z for z in points if not hits(z, numbers, nowhere, 1).any()), None)
-        if z is None:
+        draw = rng.uniform(0.5, 1, size) * rng.choice([-1, 1], size)
+
+        def finite_points(moves: Any) -> Iterator[np.ndarray]:
+            points = (_from_the_start(function, inputs, move, rng) for move in moves)
+            return (z for z in points if not hits(z, numbers, nowhere, 1).any())
+
+        points = list(islice(finite_points(nudge * draw for nudge in _NUDGES), 1))
+        if points and primitives.has_branches(function.jaxpr):
+            points += finite_points(_FAR * way for way in (draw, -draw, abs(draw), -abs(draw)))
+        if not points:
             raise TooDense("JAX gives no finite Hessian near the start")
 
         def with_marks(marks: np.ndarray) -> scipy.sparse.csr_array:
-            return detected(lambda labels, count: hits(z, marks, labels, count), total)
+            def probe(labels: np.ndarray, count: int) -> np.ndarray:
+                return reduce(np.logical_or, (hits(z, marks, labels, count) for z in points))
+
+            return detected(probe, total)
 
         try:
             whole = with_marks(
@@ -74,8 +88,8 @@ def _or_a_stand_in(array: Any, rng: np.random.Generator) -> Any:
     ).astype(array.dtype)
 
 
-def _near_the_start(function: Function, inputs: Inputs, nudge: float, rng: Any) -> np.ndarray:
-    """With random multipliers, and within the bounds."""
+def _from_the_start(function: Function, inputs: Inputs, move: np.ndarray, rng: Any) -> np.ndarray:
+    """By a `move` in the variables' sizes, with random multipliers, and within the bounds."""
 
     def flat(parts: list[Any]) -> np.ndarray:
         return np.concatenate([np.ravel(_or_a_stand_in(part, rng)) for part in parts])
@@ -87,7 +101,7 @@ def _near_the_start(function: Function, inputs: Inputs, nudge: float, rng: Any) 
     ):
         lower, upper = map(flat, inputs.bounds)
     x = np.clip(x, lower, upper)
-    moved = x + nudge * np.where(x == 0, 1, abs(x)) * rng.uniform(-1, 1, len(x))
+    moved = x + move * np.where(x == 0, 1, abs(x))
     moved = np.where(moved < lower, 2 * x - moved, np.where(moved > upper, 2 * x - moved, moved))
     multipliers = rng.uniform(1, 2, function.row_count)
     return np.concatenate([np.clip(moved, lower, upper), multipliers]).astype(function.layout.dtype)

@@ -126,6 +126,8 @@ def examine(now: Situation, findings: Findings, *, rivals_end: Vector) -> Examin
         scanned = scan(problem, base, incumbent.model, line, error=error, budget=budget)
 
         fell = scanned.fell & ~is_of(number, Kind.RESTART, Kind.GAUGE)
+        if Ray.PLUNGE in is_due:  # its slope is too gentle for the scan, beside so large an f
+            fell |= (number == Ray.PLUNGE.number) & (scanned.point.value < 2 * point.value)
         is_promising = jnp.where(
             is_restart,
             restart.is_promising(start, point, scanned, has_run_off=now.has_run_off),

@@ -203,6 +203,11 @@ def off_a_bound(at: Context) -> Proposal:
     )
 
 
+def plunge(at: Context) -> Proposal:
+    """Straight on, the way that x has come."""
+    return Proposal(at.incumbent.point.x - at.start.x, _one_sample(_LEAP))
+
+
 def outward(at: Context) -> Proposal:
     """Double x's own part in the flat subspace. If f stays level, x may have run off.
 

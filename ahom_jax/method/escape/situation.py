@@ -83,6 +83,13 @@ class Situation:
         )
 
     @cached_property
+    def is_plunging(self) -> Any:
+        """With a whole spectrum, a single run follows such a slope to the end."""
+        if self.problem.curvature.tuning.is_always_whole:
+            return False
+        return self.is_at_rest & run_off.has_fallen_straight(self.start, self.incumbent.point)
+
+    @cached_property
     def may_have_run_off(self) -> Array:
         """A point that is only being certified has not run anywhere."""
         has_travelled = self.may_move | (self.record.steps > 0)

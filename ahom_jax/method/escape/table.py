@@ -50,6 +50,7 @@ class Ray(enum.Enum):
     CURVATURE     = Row(rays.curvature,     Kind.TAYLOR,  lambda now: now.is_in_doubt, degree=2)
     NEWTON        = Row(rays.newton,        Kind.TAYLOR,  lambda now: now.is_in_doubt, degree=1)
     OFF_A_BOUND   = Row(rays.off_a_bound,   Kind.TAYLOR,  lambda now: now.is_pulled_off_a_bound, 1)
+    PLUNGE        = Row(rays.plunge,        Kind.JUMP,    lambda now: now.is_plunging, degree=1)
     OUTWARD       = Row(rays.outward,       Kind.GAUGE,   lambda now: now.may_have_run_off)
     BACK          = Row(rays.back,          Kind.JUMP,    lambda now: now.may_have_run_off)
     INWARD        = Row(rays.inward,        Kind.RIVAL,   lambda now: now.may_hide_a_slope)

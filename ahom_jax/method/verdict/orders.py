@@ -151,6 +151,8 @@ def _is_level(problem: Problem, evidence: Evidence) -> Array:
     has_fallen = (fall > 0) & ~(is_stagnant & (fall < model.x_rounding(problem)))
     if problem.region.bounded:
         has_fallen |= evidence.findings.fell(Ray.OFF_A_BOUND)
+    if not problem.curvature.tuning.is_always_whole:
+        has_fallen |= evidence.findings.fell(Ray.PLUNGE)
     return promises_nothing & ~has_fallen
 
 

@@ -350,9 +350,12 @@ def test_it_finds_the_pattern_under_jit_and_lowers_with_no_callback(platform, fl
 @slow
 @pytest.mark.interpreted
 def test_the_optax_adapter():
+    def fun(x):
+        return on_a_graph(x, path(0), Y)
+
     optimizer, x = ahom_jax.ahom(), jnp.zeros(SIZE)
     state = optimizer.init(x)
     while state.status == ahom_jax.Status.RUNNING and state.count < 30:
-        updates, state = optimizer.update(x, state, x, value_fn=lambda x: on_a_graph(x, path(0), Y))
+        updates, state = optimizer.update(jax.grad(fun)(x), state, x, value_fn=fun)
         x = optax.apply_updates(x, updates)
     assert state.count < 30 and np.allclose(x, smoothed(path(0)), atol=1e-8)

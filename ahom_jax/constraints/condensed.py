@@ -1,12 +1,11 @@
 """The linear optimality conditions of a sparse problem, from a factor of H + rho A^T A.
 
 That factor solves the conditions with a slight compliance in the rows, as interior steps do. A
-minimal-residual iteration on the true derivatives then removes the compliance, and makes up for any
-entry that the pattern lacks.
+minimal-residual iteration on the true derivatives then removes the compliance.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from ahom_jax.constraints.jacobian import SparseMatrix
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.constraints.newton_step import NewtonStep
 from ahom_jax.core import draws
-from ahom_jax.core.control import loop, quotient, select
+from ahom_jax.core.control import loop, quotient, rarely, select
 from ahom_jax.core.objective import Operator
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.sparse.curvature import Formed
@@ -53,6 +52,7 @@ class Condensed:
         constrained, factors, free, jacobian, product: As named there.
         factor, shift, stiffness: Of the scaled matrix, what it needed to be definite, and rho.
         is_convex: Whether it was clearly so with none.
+        matrix_free: The `tangent.System` that takes over where the pattern lacks too much.
     """
 
     constrained: Constrained
@@ -64,6 +64,7 @@ class Condensed:
     shift: Array
     stiffness: Array
     is_convex: Array
+    matrix_free: Any
 
     @classmethod
     def of(
@@ -74,6 +75,7 @@ class Condensed:
         *,
         factors: Array,
         free: Vector,
+        matrix_free: Any,
     ) -> "Condensed":
         sparse, eps, unit = constrained.sparse, constrained.problem.eps, free.blocks[0]
         assert sparse
@@ -95,12 +97,14 @@ class Condensed:
             shift=abs(shift),
             stiffness=stiffness,
             is_convex=shift < 0,
+            matrix_free=matrix_free,
         )
 
     def solve(self, grad: Vector, gaps: Array) -> tuple[Vector, Array, Array]:
         b = self._joined(grad, gaps)
         end = self._solved(b)
-        return *self._in_user_units(end.solution), self._has_converged(end.residual, b)
+        found = *self._in_user_units(end.solution), self._has_converged(end.residual, b)
+        return rarely(~found[2], lambda _: self.matrix_free.solve(grad, gaps), found)
 
     def newton_step(
         self, grad: Vector, gaps: Array, *, active: Array, least_slope: Array
@@ -125,11 +129,14 @@ class Condensed:
             is_independent=has_its_rows & self._has_converged(residuals[2], b[2]),
             unmet=self._pulled(residuals[0, grad.size :] * self.factors).norm(),
             stiffness=jnp.where(self.is_convex, self.stiffness, 0),
-            is_lost=jnp.bool_(False),
         )
-        none = jax.tree.map(jnp.zeros_like, found)._replace(is_lost=jnp.bool_(True))
-        is_sound = self._has_converged(residuals[0], b[0]) & has_its_rows
-        return select(is_sound | self._has_the_whole_jacobian(), found, none)
+
+        def by_products(_: NewtonStep) -> NewtonStep:
+            step = self.matrix_free.newton_step(grad, gaps, active=active, least_slope=least_slope)
+            return step._replace(unmet=0 * left, stiffness=0 * left)
+
+        is_sound = self._has_converged(residuals[0], b[0]) & found.is_independent
+        return rarely(~is_sound & ~self._has_the_whole_jacobian(), by_products, found)
 
     def _has_the_whole_jacobian(self) -> Array:
         missing = self.jacobian.missing(self.free) * self.factors

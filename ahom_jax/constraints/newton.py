@@ -132,8 +132,6 @@ def _step(
     following = jnp.where(constrained.is_equation | (following * held.side > 0), following, 0)
     move = select(moves, move, move.zeros())
     length = (move / unit).norm() + jnp.linalg.norm((following - multipliers) * held.norms)
-    if newton.is_lost is not None:  # then, as at a kink, the rounds must meet the rows themselves
-        length = jnp.where(newton.is_lost, jnp.inf, length)
     is_negligible = length <= tolerance.negligible_length(constrained, unit=unit)
     step = last._replace(
         x=x + move, multipliers=following, length=jnp.where(is_negligible, 0, length)

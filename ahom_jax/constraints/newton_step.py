@@ -19,9 +19,8 @@ class NewtonStep(NamedTuple):
         unmet: The slope of the scaled violation that the step leaves. Dependent rows that disagree
             leave none, but rows that are too ill-conditioned for a sparse factor do.
         stiffness: A penalty on the scaled rows that is known to make the Lagrangian convex, or 0.
-        is_lost: Whether the pattern lacks too much of the Jacobian for any step to be found.
 
-    The last three are None unless the problem is sparse.
+    The last two are None unless the problem is sparse.
     """
 
     move: Vector
@@ -32,4 +31,3 @@ class NewtonStep(NamedTuple):
     is_independent: Array
     unmet: Array | None = None
     stiffness: Array | None = None
-    is_lost: Array | None = None

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.constraints.condensed import Condensed
-from ahom_jax.constraints.jacobian import Factors, SparseMatrix, Split
+from ahom_jax.constraints.jacobian import Factors, Products, SparseMatrix, Split
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.constraints.newton_step import NewtonStep
 from ahom_jax.core.objective import Objective, Operator, Point
@@ -160,7 +160,13 @@ def system(
     free: Vector,
 ) -> System | Condensed:
     if isinstance(jacobian, SparseMatrix):
-        return Condensed.of(constrained, hessian, jacobian, factors=factors, free=free)
+        problem = constrained.problem
+        settings = problem.eps, problem.options.max_products, free.dtype
+        products = Products(jacobian.forward, jacobian.backward, *settings).split(factors, free)
+        matrix_free = System(factors, free, products, hessian.product, None, constrained)
+        return Condensed.of(
+            constrained, hessian, jacobian, factors=factors, free=free, matrix_free=matrix_free
+        )
     split = jacobian.split(factors, free)
     if not isinstance(split, Factors):
         return System(factors, free, split, hessian, None, constrained)

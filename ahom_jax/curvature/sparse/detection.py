@@ -67,7 +67,7 @@ class _Detector:
         if not len(light):
             raise TooDense("its rows are all crowded")
         candidates = _as_a_matrix(self._refined(light, light), self.size)
-        # Symmetry removes the few false ones that the last round has let through.
+        # A true entry shows from both sides.
         found = [candidates.multiply(candidates.T).nonzero()]
         return [*found, self._refined(light, heavy), *self.among(heavy)]
 
@@ -96,7 +96,7 @@ class _Detector:
         ranges rule most of them out, and the rest are split, down to single columns."""
         bits = -(-len(columns).bit_length() // _BITS) * _BITS
         row, part = np.arange(len(rows), dtype=np.int32), np.zeros(len(rows), np.int32)
-        classes, is_pruned = _FEWEST_CLASSES, True
+        classes, is_pruned, was_clean = _FEWEST_CLASSES, True, False
         while len(columns) > 4 * classes:
             while bits and (is_pruned or len(columns) >> bits == 0):
                 bits, is_pruned = bits - _BITS, False
@@ -109,9 +109,10 @@ class _Detector:
 
             # A row that most classes hit learns little from them.
             is_crowded = count > classes and max(loads.max() * 4 / 3, loads.mean() * 3) > classes
-            if bits == 0 and not is_crowded and is_kept.all():
+            is_clean = bits == 0 and not is_crowded and bool(is_kept.all())
+            if is_clean and was_clean:  # a false candidate can pass one round by luck
                 return rows[row], columns[part]
-            is_pruned = len(row) <= 2 * loads.sum()
+            is_pruned, was_clean = len(row) <= 2 * loads.sum(), is_clean
             classes *= 1 + is_crowded
             if classes > 4 * MOST_COLOURS:
                 raise TooDense(f"some variables are coupled to over {MOST_COLOURS} others")

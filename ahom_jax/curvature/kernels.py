@@ -14,7 +14,7 @@ from jax.lax.linalg import EighImplementation
 from ahom_jax.core.control import loop, repeat, select
 from ahom_jax.curvature.spectrum import SUM_ULPS
 
-_SMALL = 10
+SMALL = 10
 """Up to this size, starting a library's kernel costs a CPU more than its arithmetic."""
 _UNTHREADED_SIZE, _UNTHREADED_ENTRIES = 63, 1023
 """OpenBLAS starts no threads to factorise this size of matrix, or to solve for so many entries."""
@@ -45,7 +45,7 @@ def _inverse_root_on_a_cpu(matrix: Array) -> Array:
     """LAPACK gets only blocks that are too small for its threads. Those go on spinning for a tenth
     of a second, and would halve the speed of the gradients that follow."""
     n = len(matrix)
-    if n <= _SMALL:
+    if n <= SMALL:
         return _by_elimination(matrix, width=1, of_a_block=jax.lax.rsqrt)
     blocks = math.ceil(n / _UNTHREADED_SIZE)
     if blocks == 1:
@@ -126,7 +126,7 @@ def _eigh_on_a_tpu(matrix: Array) -> tuple[Array, Array]:
 
 def inner_products(left: Array, right: Array) -> Array:
     """Of the columns of two square matrices."""
-    if len(left) > _SMALL:
+    if len(left) > SMALL:
         return left.T @ right
     return jnp.sum(left[:, :, None] * right[:, None, :], axis=0)
 

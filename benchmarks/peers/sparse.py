@@ -12,7 +12,7 @@ from problems.sparse import Model
 from peers.symbolic import expression
 
 Solve = Callable[[], float]
-"""Returns the f that was reached, or infinity after a failure."""
+"""Returns the f that was reached, or infinity if its point may be infeasible or unfinished."""
 
 
 def ipopt(model: Model) -> Solve:
@@ -29,7 +29,7 @@ def ipopt(model: Model) -> Solve:
 
     def solve() -> float:
         value = float(solver(x0=model.x0, **limits)["f"])
-        return value if solver.stats()["success"] else np.inf
+        return value if solver.stats()["success"] or not rows else np.inf
 
     return solve
 

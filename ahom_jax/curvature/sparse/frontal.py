@@ -4,7 +4,8 @@ Each step eliminates a few pivots, and keeps what that does to the rest as a sma
 its front. So one `scan` serves blocks, bands, trees and meshes, with or without a border.
 """
 
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array
 
 from ahom_jax.core.control import scan
 from ahom_jax.core.vector import Vector
-from ahom_jax.curvature.kernels import Kernels
+from ahom_jax.curvature.kernels import SMALL, Kernels
 from ahom_jax.curvature.sparse.entries import taken
 from ahom_jax.curvature.sparse.structure import Fronts
 
@@ -79,13 +80,16 @@ def factorised(
     """After a pivot has failed, the remaining steps do no work."""
     pivots, width = fronts.pivots.shape[1], fronts.passed.shape[1]
 
+    times = _by_entries if pivots <= SMALL else jnp.matmul
+
     def eliminate(front: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
         panel, inherited, own = step
         known = taken(taken(front, inherited).T, inherited)
         block = known[:pivots, :pivots] + panel[:pivots] + panel[:pivots].T + jnp.diag(own)
         root = kernels.inverse_root(block)
-        below = (known[pivots:, :pivots] + panel[pivots:]) @ root.T
-        return known[pivots:, pivots:] - below @ below.T, jnp.concatenate([root, -below @ root])
+        below = times(known[pivots:, :pivots] + panel[pivots:], root.T)
+        front = known[pivots:, pivots:] - times(below, below.T)
+        return front, jnp.concatenate([root, -times(below, root)])
 
     def skip(front: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
         return front, step[0]
@@ -100,3 +104,8 @@ def factorised(
         root = kernels.inverse_root(corner)
         corner = root.T @ root
     return Frontal(fronts, panels, corner, is_definite=jnp.isfinite(left[0, 0] + jnp.sum(corner)))
+
+
+def _by_entries(left: Array, right: Array) -> Array:
+    """With no call of a library in it, XLA makes a whole loop on small arrays into one kernel."""
+    return reduce(add, (left[:, k, None] * right[None, k] for k in range(len(right))))

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-_NARROW = 8
+_NARROW = 4
 """A step's own pivots cost more than such a front, so a better order would gain nothing."""
 _MOST_RESCANS = 10**9
 """SciPy's depth-first search takes time that goes as the sum of the squared degrees."""

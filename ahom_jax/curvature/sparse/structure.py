@@ -16,9 +16,9 @@ from ahom_jax.curvature.sparse.detection import MOST_COLOURS, TooDense
 
 MOST_NUMBERS = 2**26
 """In a factor, or in the products that form a Hessian. That is 512 MiB in float64."""
-_FEW_PIVOTS, _MANY_PIVOTS, _WIDE = 16, 30, 100
-"""In a step. More pivots share the cost of starting its kernels, but add zeros to a narrow front.
-From 32, LAPACK would start its threads."""
+_PIVOTS_UP_TO_A_WIDTH, _MOST_PIVOTS = {16: 4, 100: 16}, 30
+"""In a step on a CPU, where the steps of a narrow front run as one kernel. Elsewhere more pivots
+share the cost of starting kernels. From 32, LAPACK would start its threads."""
 _LONGEST_ROW = 40
 """A row of the Jacobian couples all its variables. A longer one is *dense*, and is kept apart."""
 
@@ -91,7 +91,9 @@ class Structure(NamedTuple):
         return tree, *(leaf.shape for leaf in leaves)
 
 
-def analysed(hessian: scipy.sparse.csr_array, jacobian: scipy.sparse.csr_array) -> Structure:
+def analysed(
+    hessian: scipy.sparse.csr_array, jacobian: scipy.sparse.csr_array, platform: str = "cpu"
+) -> Structure:
     """It raises `TooDense` before it has made anything large."""
     size, lengths = hessian.shape[0], np.diff(jacobian.indptr)
     is_dense = lengths > _LONGEST_ROW
@@ -101,7 +103,10 @@ def analysed(hessian: scipy.sparse.csr_array, jacobian: scipy.sparse.csr_array) 
     light = jacobian[np.flatnonzero(~is_dense)]
     order, width = ordering.narrowest(scipy.sparse.csr_array(hessian + light.T @ light))
     width += int(is_dense.sum())
-    pivots = _MANY_PIVOTS if width > _WIDE else _FEW_PIVOTS
+    fitting = [
+        n for most, n in _PIVOTS_UP_TO_A_WIDTH.items() if width <= most and platform == "cpu"
+    ]
+    pivots = min(fitting, default=_MOST_PIVOTS)
     _check_the_size("its factor", size * (pivots + width))
 
     below = scipy.sparse.tril(hessian, -1).nonzero()

@@ -44,7 +44,7 @@ _FEWEST_PAIRS, _MOST_PAIRS = 8, 40
 """The memory of L-BFGS, at least and at most. Between them, reading it costs about a gradient."""
 _CACHED = 200_000
 """So many numbers of it stay in the cache, and are nearly free."""
-_PER_PIVOT, _PER_SOLVED_NUMBER, _FLOPS_PER_OPERATION = 3000, 15, 2
+_PER_PIVOT, _PER_SOLVED_NUMBER, _FLOPS_PER_OPERATION = 2000, 15, 2
 """What a sparse model costs for each variable, whatever its front, and a solve for each number of
 the factor. Products of matrices are so many times faster than other operations."""
 _PIECE_ON_A_CPU, _PIECE_ELSEWHERE = 10**9, 2 * 10**11

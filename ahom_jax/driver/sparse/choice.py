@@ -93,9 +93,13 @@ def required_structure(function: Function, inputs: Inputs, given: Sparsity | Non
     return _structure(pattern)
 
 
-@lru_cache(_KEPT)
 def _structure(pattern: Sparsity) -> Structure:
-    return analysed(pattern.hessian, pattern.jacobian)
+    return _analysed(pattern, default_platform())
+
+
+@lru_cache(_KEPT)
+def _analysed(pattern: Sparsity, platform: str) -> Structure:
+    return analysed(pattern.hessian, pattern.jacobian, platform)
 
 
 def _pattern(function: Function, inputs: Inputs) -> Sparsity | str:

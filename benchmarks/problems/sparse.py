@@ -21,13 +21,14 @@ class Model(NamedTuple):
     bounds: Any = None
     constraints: Constraint | None = None
     residuals: Callable[..., Any] | None = None
+    tol: float | None = None
 
     @classmethod
     def of_squares(cls, residuals: Callable[..., Any], x0: np.ndarray, *args: Any) -> "Model":
         return cls(lambda *a: jnp.sum(residuals(*a) ** 2) / 2, x0, args, residuals=residuals)
 
     def solve(self, **settings: Any) -> Result:
-        given = {"bounds": self.bounds, "constraints": self.constraints}
+        given = {"bounds": self.bounds, "constraints": self.constraints, "tol": self.tol}
         return minimize(self.fun, self.x0, self.args, **given | settings)
 
 
@@ -190,7 +191,9 @@ CUTEST += ["DTOC5", "HAGER2", "LUKVLE3", "OPTCDEG2", "ORTHREGC"]
 def of_cutest(name: str) -> Model:
     problem = cutest.load(name)
     if not hasattr(problem, "constraint"):
-        return Model(lambda x: problem.objective(x, problem.args), np.array(problem.y0, float))
+        # Toward a quartic zero the default would go on to underflow, so that one gets IPOPT's.
+        tol, x0 = 1e-8 if name == "NONDQUAR" else None, np.array(problem.y0, float)
+        return Model(lambda x: problem.objective(x, problem.args), x0, tol=tol)
     programme = constrained.load(name)
     rows = Constraint(programme.rows, 0, programme.upper)
     return Model(programme.fun, programme.x0, bounds=programme.bounds, constraints=rows)

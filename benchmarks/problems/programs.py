@@ -60,6 +60,14 @@ def dense(shapes: Shapes, width: int) -> Program:
     return partial(ahom_jax.minimize, logistic_loss, options=options), shapes.logistic(width)
 
 
+def sparse(shapes: Shapes, size: int) -> Program:
+    def smoothed(x: Array, y: Array) -> Array:
+        return jnp.sum(jnp.exp(x) - y * x) + 1e3 * jnp.sum(jnp.diff(x, 2) ** 2)
+
+    options = ahom_jax.Options(curvature="sparse")
+    return partial(ahom_jax.minimize, smoothed, options=options), (shapes.array(size),) * 2
+
+
 def lanes(shapes: Shapes, method: str) -> Program:
     data = shapes.array(_LANES, 100, 10), shapes.array(_LANES, 100)
     return jax.vmap(_solver(method)), (shapes.array(_LANES, 10), data)
@@ -113,6 +121,7 @@ ON_ONE_DEVICE: dict[str, Callable[[Shapes], Program]] = {
     "default, 300": partial(solve, method="AHOM", width=300),
     "matrix-free, 10,000": partial(solve, method="AHOM", width=10_000),
     "optax.lbfgs, 10,000": partial(solve, method="optax.lbfgs", width=10_000),
+    "sparse, 10,000": partial(sparse, size=10_000),
     "vmap": partial(lanes, method="AHOM"),
     "vmap of Optimistix BFGS": partial(lanes, method="Optimistix BFGS"),
     "derivative": partial(derivative, method="AHOM"),

@@ -72,6 +72,19 @@ def test_an_easy_problem_is_solved_as_it_was_with_no_search(searches):
 
 
 @slow
+@pytest.mark.interpreted
+def test_under_jit_a_wide_front_is_factorised_only_if_the_problem_is_hard():
+    grid = np.arange(SIZE).reshape(24, 25)
+    across, down = (np.stack([g[1:].ravel(), g[:-1].ravel()]) for g in (grid, grid.T))
+    edges = np.hstack([across, down])
+    solve = jax.jit(lambda weight: minimize(on_a_graph, ZEROS, (edges, Y, weight)))
+    for weight in 0.1, 1e6:
+        result = solve(weight)
+        assert result.success and np.allclose(result.x, smoothed(edges, weight=weight), atol=1e-7)
+        assert result.certificate.exact == (weight > 1) and result.counts.gradients < 100
+
+
+@slow
 def test_a_hard_and_dense_problem_goes_on_as_it_was(searches):
     def fun(x):
         return on_a_graph(x, path(0), Y) + jnp.sum(x) ** 2

@@ -55,7 +55,8 @@ class Inverse(NamedTuple):
     """A `Preconditioner`.
 
     Attributes:
-        factor, shift: Of the scaled entries, and what they needed to be definite.
+        factor, shift: Of the scaled entries, and what they needed to be definite. A shift of 0
+            means that the Hessian is easy, and has no factor.
         norm, is_faithful: About their norm, and whether a random product shows none to be missing.
         is_convex: Whether they are faithful and needed only the least shift. The factor then proves
             that no eigenvalue is below minus that.
@@ -68,7 +69,7 @@ class Inverse(NamedTuple):
     is_convex: Array
 
     def __call__(self, b: Vector) -> Vector:
-        return self.factor.solve(b)
+        return when(self.shift > 0, self.factor.solve, b)
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ class Sparse:
         structure, kernels: The pattern, and how to factorise its small blocks.
         colours_at_once: The products that may be formed together.
         steps_per_factor: The quasi-Newton steps that cost as much as a new model.
+        trial_products: No factor is made while conjugate gradients converge within so many.
         parts_at: Gives the entries at a point, where products alone would not. None for a plain f.
     """
 
@@ -88,6 +90,7 @@ class Sparse:
     kernels: Kernels
     colours_at_once: int
     steps_per_factor: int
+    trial_products: int = 0
     parts_at: Callable[[Vector], Parts] | None = None
     rank: ClassVar[int] = RANK
     batch: ClassVar[int] = 1
@@ -152,11 +155,21 @@ class Sparse:
         is_faithful = missing <= _FAITHFUL * eps * norm
 
         least = jnp.fmax(_CLEARLY * SUM_ULPS * eps * norm, _OF_THE_MISSING * missing)
-        factor, shift = Panels.of(parts, self.structure, self.kernels).definite_factor(
-            is_free=unit.blocks[0] > 0, least=least, norm=norm, earlier=earlier
-        )
+
+        def factorise(_: Any) -> tuple[Frontal, Array]:
+            return Panels.of(parts, self.structure, self.kernels).definite_factor(
+                is_free=unit.blocks[0] > 0, least=least, norm=norm, earlier=earlier
+            )
+
+        if self.trial_products:
+            most = jnp.where(earlier > 0, 0, self.trial_products)
+            trial = conjugate_gradients(in_units(formed.product, unit), draw, _INEXACT**2, most)
+            factor, shift = when(~trial.converged, factorise, (self.blank_factor(unit), 0 * norm))
+            is_faithful, products = is_faithful & ~trial.converged, trial.products + 1
+        else:
+            (factor, shift), products = factorise(None), jnp.int32(1)
         is_convex = is_faithful & factor.is_definite & (shift <= least)
-        return Inverse(factor, shift, norm, is_faithful, is_convex), Work(products=np.int32(1))
+        return Inverse(factor, shift, norm, is_faithful, is_convex), Work(products=products)
 
     def scaled(self, formed: Formed, unit: Vector, purpose: Purpose) -> tuple[RitzHessian, Work]:
         """A Krylov space of the inverse holds Newton's step, and nearly that for any shift."""

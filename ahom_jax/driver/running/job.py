@@ -279,6 +279,7 @@ def _chosen(
         can_afford = can_pause and inputs.limits.max_gradients >= choice.BUDGET_FOR_A_TRIAL
         is_on_trial = can_afford and not choice.is_known_to_be_hard(function)
         structure = None if is_on_trial else choice.structure_if_it_pays(function, inputs)
+        spec = replace(spec, may_be_easy=bool(structure) and not (can_afford or inputs.row_limits))
     return *_with_structure(function, spec, inputs, structure), is_on_trial
 
 

@@ -53,6 +53,7 @@ class Spec:
         widens_any_size: Whether "auto" arithmetic is float64 however costly the function is.
         is_ablated: Whether its rules have switches.
         structure: The shape of its `Structure`, if it is sparse.
+        may_be_easy: Whether that was chosen with no sign that the problem is hard.
     """
 
     options: Options
@@ -66,6 +67,7 @@ class Spec:
     widens_any_size: bool = False
     is_ablated: bool = False
     structure: Any = None
+    may_be_easy: bool = False
 
 
 class Memory(NamedTuple):
@@ -222,6 +224,7 @@ class Solver:
             exact=objective.exact,
             given_eps=self.given.eps,
             structure=structure,
+            may_be_easy=self.spec.may_be_easy,
         )
 
     def pack(self, parts: list[Any]) -> Vector:

@@ -47,6 +47,8 @@ _CACHED = 200_000
 _PER_PIVOT, _PER_SOLVED_NUMBER, _FLOPS_PER_OPERATION = 2000, 15, 2
 """What a sparse model costs for each variable, whatever its front, and a solve for each number of
 the factor. Products of matrices are so many times faster than other operations."""
+_WIDE = 16
+"""Up to this front, a factor is the quicker way even for an easy problem."""
 _PIECE_ON_A_CPU, _PIECE_ELSEWHERE = 10**9, 2 * 10**11
 """Operations in about a second. An accelerator's figure is from the bandwidth of its memory."""
 _MOST_GRADIENTS_ELSEWHERE = 5000
@@ -77,6 +79,7 @@ def curvature(
     exact: bool,
     given_eps: float,
     structure: Structure | None,
+    may_be_easy: bool,
 ) -> Curvature:
     """Differences of gradients keep at best two thirds of the digits, and cannot be batched.
 
@@ -112,6 +115,7 @@ def curvature(
         kernels=_KERNELS.get(platform, kernels.LIBRARY),
         colours_at_once=_rows_at_once(function) if exact else 1,
         steps_per_factor=model // (step + solve),
+        trial_products=model // step * (may_be_easy and structure.fronts.passed.shape[1] > _WIDE),
     )
 
 

@@ -20,7 +20,8 @@ _PIVOTS_UP_TO_A_WIDTH, _MOST_PIVOTS = {16: 4, 100: 16}, 30
 """In a step on a CPU, where the steps of a narrow front run as one kernel. Elsewhere more pivots
 share the cost of starting kernels. From 32, LAPACK would start its threads."""
 _LONGEST_ROW = 40
-"""A row of the Jacobian couples all its variables. A longer one is *dense*, and is kept apart."""
+"""A row of the Jacobian couples all its variables. A longer one is *dense*, and is kept apart,
+unless there are too many such."""
 
 
 def _static() -> Any:
@@ -96,9 +97,8 @@ def analysed(
 ) -> Structure:
     """It raises `TooDense` before it has made anything large."""
     size, lengths = hessian.shape[0], np.diff(jacobian.indptr)
-    is_dense = lengths > _LONGEST_ROW
-    if is_dense.sum() > MOST_COLOURS:
-        raise TooDense(f"{is_dense.sum()} constraints have over {_LONGEST_ROW} variables each")
+    longest = np.sort(lengths)[-MOST_COLOURS - 1] if len(lengths) > MOST_COLOURS else 0
+    is_dense = lengths > max(_LONGEST_ROW, longest)
     _check_the_size("its constraints", int(np.sum(lengths[~is_dense].astype(np.int64) ** 2)))
     light = jacobian[np.flatnonzero(~is_dense)]
     order, width = ordering.narrowest(scipy.sparse.csr_array(hessian + light.T @ light))

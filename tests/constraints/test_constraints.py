@@ -375,7 +375,8 @@ def test_far_more_rows_than_variables():
 
 
 @slow
-def test_above_the_dense_limit_no_jacobian_is_stored():
+@pytest.mark.parametrize("curvature", ["auto", "matrix_free"])
+def test_above_the_dense_limit_no_dense_jacobian_is_stored(curvature):
     """Each of 30 blocks lies on a unit sphere, and starts at the maximum of f there."""
     targets = np.random.default_rng(0).normal(size=(30, 40))
     lengths = np.linalg.norm(targets, axis=1)
@@ -383,14 +384,18 @@ def test_above_the_dense_limit_no_jacobian_is_stored():
     def solve(targets):
         spheres = Constraint(lambda x: jnp.sum(x**2, axis=1), 1, 1)
         result = minimize(
-            lambda x: -jnp.sum(x * targets), -targets / lengths[:, None], constraints=spheres
+            lambda x: -jnp.sum(x * targets),
+            -targets / lengths[:, None],
+            constraints=spheres,
+            options=Options(curvature=curvature),
         )
         return result.x[0, 0], result
 
     lowered = jax.jit(jax.grad(solve, has_aux=True)).lower(targets)
     assert not any(shape in lowered.as_text() for shape in ("30x1200", "1200x30", "1200x1200"))
     slopes, result = lowered.compile()(targets)
-    assert result.success and not result.certificate.exact and result.violation < 1e-14
+    assert result.success and result.violation < 1e-14
+    assert result.certificate.exact == (curvature == "auto")
     np.testing.assert_allclose(result.x, unit := targets / lengths[:, None], atol=1e-10)
     np.testing.assert_allclose(result.multipliers, lengths / 2, rtol=1e-10)
     np.testing.assert_allclose(

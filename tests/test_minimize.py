@@ -25,7 +25,7 @@ VARIANTS = [Options(), Options(curvature="matrix_free", order=3), Options.paper(
     "bad",
     [
         {"order": 4},
-        {"curvature": "sparse"},
+        {"curvature": "banded"},
         {"escape": "no"},
         {"beta": 0},
         {"zeta": 1.0},

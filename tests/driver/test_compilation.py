@@ -29,13 +29,21 @@ def names(jaxpr):
     return [eqn.primitive.name for eqn in jaxprs.equations(jaxpr)]
 
 
-def whole(size, **settings):
-    return jax.jit(lambda x: minimize(marked, x, **settings)).trace(np.zeros(size))
+def whole(size, curvature=None, **options):
+    """`marked` is sparse, so a large one must ask to be matrix-free."""
+    curvature = curvature or ("matrix_free" if size > 500 else "dense")
+    settings = Options(curvature=curvature, **options)
+    return jax.jit(lambda x: minimize(marked, x, options=settings)).trace(np.zeros(size))
 
 
-@pytest.mark.parametrize(("size", "copies", "lines"), [(10, 9, 5100), (1000, 12, 6000)])
-def test_copies_of_the_objective_and_the_size_of_the_module_are_capped(size, copies, lines):
-    traced = whole(size)
+@pytest.mark.parametrize(
+    ("size", "curvature", "copies", "lines"),
+    [(10, "auto", 9, 5100), (1000, "matrix_free", 12, 6000), (1000, "auto", 15, 8000)],
+)
+def test_copies_of_the_objective_and_the_size_of_the_module_are_capped(
+    size, curvature, copies, lines
+):
+    traced = whole(size, curvature)
     assert 0 < names(traced.jaxpr).count("expm1") <= copies
     assert len(traced.lower().as_text().splitlines()) <= lines
 
@@ -81,7 +89,7 @@ def test_the_inner_loop_tests_one_condition_for_each_gradient(size, monkeypatch)
         return loop(is_going, advance, start)
 
     monkeypatch.setattr(quasi_newton, "loop", spy)
-    whole(size, options=Options(beta=22.0))  # options of its own, so that it is traced afresh
+    whole(size, beta=22.0)  # options of its own, so that it is traced afresh
     assert bodies[0].count("expm1") == 1 and not {"while", "cond", "scan"} & set(bodies[0])
 
 

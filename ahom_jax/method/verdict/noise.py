@@ -20,6 +20,9 @@ from ahom_jax.method.rules import Rule
 
 _SAMPLES = 8
 """Out there f takes only a few values, so a few samples can look convex by chance."""
+_FARTHER, _MORE_SAMPLES = 100, 32
+"""Rounding error is a sawtooth, which within one tooth looks like a kink. So where descent has met
+a large error, the nudges start this many times longer, and there are more of them."""
 _NEXT_NUDGE = -0.8
 """Each is to the other side, and shorter."""
 _FAR_ABOVE = 1000
@@ -45,11 +48,13 @@ def sunk_in_noise(
         return Sunk(point.x.zeros(), is_lost=jnp.bool_(False)), Work()
     has_doubled = run_off.growth(start, point.x).map(lambda times: times > 2)
     is_suspect = problem.under(Rule.MEASURED_NOISE, wanted & has_doubled.any())
-    samples = first((is_suspect, _SAMPLES), otherwise=0)
-    noise = precision.SPREAD * _roughness(problem, point, share=share, samples=samples)
     height = abs(start.value) + abs(point.value)
     curved = (share * incumbent.model.length(point.x)) ** 2
     least = _FAR_ABOVE * (problem.eps**precision.BARELY * height + curved)
+    has_met_noise = incumbent.error > least
+    samples = first((~is_suspect, 0), (has_met_noise, _MORE_SAMPLES), otherwise=_SAMPLES)
+    longest = share * jnp.where(has_met_noise, _FARTHER, 1).astype(least.dtype)
+    noise = precision.SPREAD * _roughness(problem, point, share=longest, samples=samples)
     # A nudge may change only the smallest terms that cancel, where descent has seen them all.
     error = jnp.maximum(noise, incumbent.error)
     noise = jnp.where(noise > least / _CONFIRMS, error, noise)
@@ -57,6 +62,9 @@ def sunk_in_noise(
     model = incumbent.model.with_eigenpairs(is_noisy)
     far_out = incumbent._replace(model=model, error=noise).far_out(problem, start)
     is_lost = is_suspect & (error > height + least)
+    if problem.origin is None:  # where f has cancelled to 0, only a Hessian of pure noise shows it
+        of_the_run = precision.x_rounding(problem, model.length(point.x.where(has_doubled)))
+        is_lost |= is_suspect & (of_the_run > height)
     is_sunk = far_out.map(lambda far, doubled: (far & is_noisy) | (doubled & is_lost), has_doubled)
     return Sunk(point.x.where(is_sunk).map(jnp.sign), is_lost), Work(values=samples)
 
@@ -68,7 +76,7 @@ class _Side(NamedTuple):
     worst: Array
 
 
-def _roughness(problem: Problem, point: Point, *, share: float, samples: Array) -> Array:
+def _roughness(problem: Problem, point: Point, *, share: Array, samples: Array) -> Array:
     """How far f is from convex when x is nudged by a `share` of itself, which changes each rounding
     but little else. A kink at a minimum is convex. A jump is on one side, so the calmer counts."""
 

@@ -78,7 +78,7 @@ def test_a_collapsing_variance_ends_promptly_and_is_named(seed):
 @pytest.mark.parametrize("family", [families.binomial_counts, families.poisson_counts])
 def test_a_run_off_into_rounding_error_is_named(family):
     """About one in fifty ends where the likelihood has few digits left, or none."""
-    for seed in range(300):
+    for seed in [*range(300), 1260]:
         fun, x0, args, *_, runs_off = family(np.random.default_rng(seed))
         result = minimize(fun, x0, args)
         assert ("infinity" in result.message) == runs_off or not result.success, seed

@@ -64,7 +64,7 @@ def sunk_in_noise(
     is_lost = is_suspect & (error > height + least)
     if problem.origin is None:  # where f has cancelled to 0, only a Hessian of pure noise shows it
         of_the_run = precision.x_rounding(problem, model.length(point.x.where(has_doubled)))
-        is_lost |= is_suspect & (of_the_run > height)
+        is_lost |= is_suspect & (of_the_run > height) & (model.unit.largest() > 0)  # if it exists
     is_sunk = far_out.map(lambda far, doubled: (far & is_noisy) | (doubled & is_lost), has_doubled)
     return Sunk(point.x.where(is_sunk).map(jnp.sign), is_lost), Work(values=samples)
 

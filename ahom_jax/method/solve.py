@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ahom_jax.core.control import either, first, loop, select, when
+from ahom_jax.core.control import either, loop, select, when
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
 from ahom_jax.method import precision, rounding, run_off
@@ -117,7 +117,7 @@ def solve(problem: Problem, state: State) -> tuple[State, Verdict]:
 
 
 def _unbegun(problem: Problem, state: State) -> _Search:
-    x, no, zero = state.iterate.point.x, jnp.bool_(False), state.iterate.sigma * 0
+    x, no, zero = state.iterate.point.x, jnp.bool_(False), jnp.zeros_like(state.iterate.sigma)
     model, none = Model.blank(problem, x), jnp.int32(0)
     return _Search(
         start=state.start,
@@ -202,7 +202,7 @@ def _keep_the_lower_point(problem: Problem, search: _Search, descent: Descent) -
     is_last_chance = (record.steps >= problem.limits.pause_steps) & problem.is_update
     has_ended = best.ended & ~run_off.is_due_a_check(problem, search.start, best.iterate, record)
     shrinks_now = search.may_shrink & (has_ended | is_last_chance)
-    first_ray = first((shrinks_now, Ray.SHRUNK.number), otherwise=Ray.SHRUNK.number + 1)
+    first_ray = Ray.SHRUNK.number + (~shrinks_now).astype(jnp.int32)
     point = best.iterate.point
     least_error = precision.rounding(problem, point.value)
     least_error += precision.storage_error(problem, point, best.model.spectrum)

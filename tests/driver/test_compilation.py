@@ -29,11 +29,13 @@ def names(jaxpr):
     return [eqn.primitive.name for eqn in jaxprs.equations(jaxpr)]
 
 
-def whole(size, curvature=None, **options):
+def whole(size, curvature=None, bounds=None, **options):
     """`marked` is sparse, so a large one must ask to be matrix-free."""
     curvature = curvature or ("matrix_free" if size > 500 else "dense")
     settings = Options(curvature=curvature, **options)
-    return jax.jit(lambda x: minimize(marked, x, options=settings)).trace(np.zeros(size))
+    return jax.jit(lambda x: minimize(marked, x, bounds=bounds, options=settings)).trace(
+        np.zeros(size)
+    )
 
 
 @pytest.mark.parametrize(
@@ -45,7 +47,8 @@ def test_copies_of_the_objective_and_the_size_of_the_module_are_capped(
 ):
     traced = whole(size, curvature)
     assert 0 < names(traced.jaxpr).count("expm1") <= copies
-    assert len(traced.lower().as_text().splitlines()) <= lines
+    older = 50 * (jax.__version_info__ < (0, 12))  # JAX 0.10 prints about 40 more lines for it
+    assert len(traced.lower().as_text().splitlines()) <= lines + older
 
 
 def test_a_long_special_function_is_unfused_and_keeps_its_derivatives():

@@ -335,7 +335,7 @@ class Solver:
         parts, is_valid, certificate = unpack(point.x), problem.region.is_valid, verdict.certificate
         result = Result(
             x=parts,
-            fun=jnp.where(is_valid, point.value, jnp.nan),
+            fun=jnp.where(is_valid, point.value, jnp.nan) if self.spec.bounded else point.value,
             grad=unpack(point.grad),
             aux=None,
             success=verdict.status == Status.CONVERGED.value,

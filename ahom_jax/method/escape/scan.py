@@ -127,7 +127,7 @@ def scan(
     unbegun = Scan(
         point=point,
         near=zero,
-        far=zero + jnp.inf,
+        far=jnp.full_like(zero, jnp.inf),
         change=zero,
         fell=jnp.bool_(False),
         matters=_matters(point),

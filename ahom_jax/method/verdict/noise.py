@@ -6,10 +6,12 @@ curvatures are all partly rounding error, so no ray can be read, and any test ma
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ahom_jax.core.control import first, repeat
+from ahom_jax.core.control import repeat
 from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
@@ -52,8 +54,9 @@ def sunk_in_noise(
     curved = (share * incumbent.model.length(point.x)) ** 2
     least = _FAR_ABOVE * (problem.eps**precision.BARELY * height + curved)
     has_met_noise = incumbent.error > least
-    samples = first((~is_suspect, 0), (has_met_noise, _MORE_SAMPLES), otherwise=_SAMPLES)
-    longest = share * jnp.where(has_met_noise, _FARTHER, 1).astype(least.dtype)
+    samples = jax.lax.select(has_met_noise, np.int32(_MORE_SAMPLES), np.int32(_SAMPLES))
+    samples *= is_suspect.astype(jnp.int32)
+    longest = jax.lax.select(has_met_noise, *np.array([_FARTHER * share, share], least.dtype))
     noise = precision.SPREAD * _roughness(problem, point, share=longest, samples=samples)
     # A nudge may change only the smallest terms that cancel, where descent has seen them all.
     error = jnp.maximum(noise, incumbent.error)
@@ -61,10 +64,11 @@ def sunk_in_noise(
     is_noisy = noise > least
     model = incumbent.model.with_eigenpairs(is_noisy)
     far_out = incumbent._replace(model=model, error=noise).far_out(problem, start)
-    is_lost = is_suspect & (error > height + least)
+    is_lost = error > height + least
     if problem.origin is None:  # where f has cancelled to 0, only a Hessian of pure noise shows it
         of_the_run = precision.x_rounding(problem, model.length(point.x.where(has_doubled)))
-        is_lost |= is_suspect & (of_the_run > height) & (model.unit.largest() > 0)  # if it exists
+        is_lost |= (of_the_run > height) & jnp.isfinite(of_the_run)  # a blank model has no lengths
+    is_lost &= is_suspect
     is_sunk = far_out.map(lambda far, doubled: (far & is_noisy) | (doubled & is_lost), has_doubled)
     return Sunk(point.x.where(is_sunk).map(jnp.sign), is_lost), Work(values=samples)
 
@@ -89,7 +93,7 @@ def _roughness(problem: Problem, point: Point, *, share: Array, samples: Array) 
         return _NEXT_NUDGE * nudge, other_side, _Side(rise, worst)
 
     zero = jnp.zeros_like(point.value)
-    unseen = _Side(rise=zero + jnp.inf, worst=zero)
-    _, one, other = repeat(samples, sample, (zero + share, unseen, unseen))
+    unseen = _Side(rise=jnp.full_like(zero, jnp.inf), worst=zero)
+    _, one, other = repeat(samples, sample, (share, unseen, unseen))
     calmer = jnp.minimum(one.worst, other.worst)
     return jnp.where(jnp.isfinite(calmer), calmer, 0)  # a pole or an edge is no noise

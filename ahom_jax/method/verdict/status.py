@@ -69,7 +69,7 @@ def judge(
 
     is_stationary = certificate.order > 0
     status = first(
-        (~problem.region.is_valid, Status.INVALID),
+        (problem.region.bounded and ~problem.region.is_valid, Status.INVALID),
         (precision.is_unbounded(problem, start, point), Status.UNBOUNDED),
         (~point.finite, Status.NONFINITE),
         (success, Status.CONVERGED),

@@ -171,17 +171,20 @@ def test_history_and_summary():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [10, 600])
-def test_max_gradients_stops_within_a_step_and_moves_are_recorded(size):
-    x0, before = np.zeros(size), np.inf
+@pytest.mark.parametrize(
+    ("size", "curvature", "steps"), [(10, "auto", 1), (600, "matrix_free", 1), (600, "auto", 4)]
+)
+def test_max_gradients_stops_within_a_step_and_moves_are_recorded(size, curvature, steps):
+    """The last is sparse, and so has short runs."""
+    x0, before, options = np.zeros(size), np.inf, Options(curvature=curvature)
     for budget in (1, 2, 7, 30):
-        result = minimize(rosenbrock, x0, max_gradients=budget)
+        result = minimize(rosenbrock, x0, max_gradients=budget, options=options)
         assert result.status == Status.MAX_STEPS and result.counts.gradients == budget
-        assert result.steps <= 1 and result.certificate.order == 0 and result.fun <= before
+        assert result.steps <= steps and result.certificate.order == 0 and result.fun <= before
         assert result.fun == pytest.approx(float(rosenbrock(result.x)))
         assert result.certificate.third_order == np.inf
         before = result.fun
-    moves = minimize(rosenbrock, x0, max_gradients=30, history="moves").history.fun
+    moves = minimize(rosenbrock, x0, max_gradients=30, history="moves", options=options).history.fun
     taken = moves[np.isfinite(moves)]
     chex.assert_shape(moves, (31,))
     assert len(taken) > 15 and np.all(np.isnan(moves[len(taken) :]))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ahom_jax.constraint import Constraint
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.driver.sparse.choice import required_pattern
 from ahom_jax.options import Options
 from ahom_jax.pattern import Sparsity

@@ -8,8 +8,8 @@ from jax import Array
 from ahom_jax.constraint import Constraint
 from ahom_jax.driver.derivatives import implicit, optimality
 from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS, examining
-from ahom_jax.driver.running.job import prepare
 from ahom_jax.driver.running.meshes import on_auto_axes
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.driver.running.results import as_trees, with_clues
 from ahom_jax.jax_compat.modes import transformed
 from ahom_jax.options import Options

@@ -11,8 +11,8 @@ from jax import Array
 from ahom_jax.constraint import Constraint
 from ahom_jax.driver.derivatives.inverse import inverse_hessian
 from ahom_jax.driver.inputs.layout import Tree
-from ahom_jax.driver.running.job import prepare
 from ahom_jax.driver.running.meshes import on_auto_axes
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.messages import entry_name
 from ahom_jax.options import Options
 

@@ -9,7 +9,7 @@ import oracles
 from ahom_jax.core.objective import Autodiff, Derivatives, Objective
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.method.descent.iterate import Iterate
 from ahom_jax.method.descent.model import Model
 from ahom_jax.method.descent.step import Position, with_new_model

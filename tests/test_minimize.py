@@ -15,7 +15,7 @@ from oracles import ROSENBROCK_START, rosenbrock
 
 from ahom_jax import Options, Status, minimize
 from ahom_jax.cli.data import synthetic
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.problems import hidden_saddle, logistic_loss
 
 VARIANTS = [Options(), Options(curvature="matrix_free", order=3), Options.paper()]

@@ -13,7 +13,8 @@ from jax.tree_util import Partial
 from ahom_jax.constraint import Constraint
 from ahom_jax.driver.derivatives.inverse import inverse_hessian
 from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS, NEVER
-from ahom_jax.driver.running.job import Job, prepare
+from ahom_jax.driver.running.job import Job
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.driver.running.results import as_trees, with_clues
 from ahom_jax.options import Options
 from ahom_jax.result import ConstrainedResult, Result, Status

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from ahom_jax.cli import first_order
 from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.options import Options
 from ahom_jax.result import Certificate, Status
 from ahom_jax.solve import certify, minimize

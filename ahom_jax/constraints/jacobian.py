@@ -143,7 +143,7 @@ class SparseMatrix:
         return jnp.sqrt((self.matrix * self.matrix) @ unit.blocks[0] ** 2 + self.missing(unit) ** 2)
 
     def missing(self, unit: Vector) -> Array:
-        move = draws.like(jnp.uint32(0), unit).map(lambda draw: draw + jnp.sign(draw)) * unit
+        move = draws.for_a_check(unit) * unit
         difference = abs(self.forward(move) - self.push(move))
         return jnp.where(jnp.isfinite(difference), difference, 0)
 

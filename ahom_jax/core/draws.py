@@ -63,5 +63,10 @@ def like(seed: Array, vector: Vector) -> Vector:
     return vector.indices().map(lambda index: _scaled(fold(seed, index), vector.dtype))
 
 
+def for_a_check(vector: Vector) -> Vector:
+    """A fixed draw with no entry near zero, so that a product with it shows every column."""
+    return like(jnp.uint32(0), vector).map(lambda draw: draw + jnp.sign(draw))
+
+
 def _scaled(word: Array, dtype: Any) -> Array:
     return jax.lax.bitcast_convert_type(word, jnp.int32).astype(dtype) * (3**0.5 / 2**31)

@@ -19,7 +19,7 @@ import ahom_jax
 from ahom_jax.cli.data import Batches, laid_out, synthetic
 from ahom_jax.cli.libsvm import read_libsvm
 from ahom_jax.cli.main import main
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.problems import logistic_loss
 
 CLEAN = "-1 1:0.5 3:-2\n+1 2:1.5\n-1\n+1 1:1 2:-0.3 3:0.25\n-1 1:1 2:1\n+1 3:-1\n"

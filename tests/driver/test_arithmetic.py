@@ -10,7 +10,7 @@ import scipy.special
 from jax.experimental import sparse
 
 from ahom_jax import Options, Result, Status, certify, covariance, minimize
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 
 pytestmark = pytest.mark.usefixtures("float32")
 slow = pytest.mark.slow

@@ -15,7 +15,7 @@ from conftest import USERS_FLAGS
 
 from ahom_jax import Options, minimize
 from ahom_jax.core.control import loop
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.jax_compat import jaxprs, unfused
 from ahom_jax.method.descent import quasi_newton
 

@@ -9,7 +9,7 @@ import pytest
 
 from ahom_jax import minimize
 from ahom_jax.driver.running import lanes
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.jax_compat import sealed
 
 pytestmark = pytest.mark.slow

@@ -14,7 +14,7 @@ from jax.interpreters import mlir
 
 from ahom_jax import Constraint, Options, certify, covariance, minimize, scipy_method
 from ahom_jax.driver.running import cache, strategy
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.jax_compat.interpreter import costs, plan, rules
 from ahom_jax.jax_compat.interpreter.program import Program
 from ahom_jax.jax_compat.interpreter.rules.registry import Rule

@@ -13,7 +13,7 @@ import scipy.optimize
 from jax import lax
 
 from ahom_jax import Options, ahom, covariance, minimize, scipy_method
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 
 pytestmark = pytest.mark.usefixtures("float32")
 slow = pytest.mark.slow

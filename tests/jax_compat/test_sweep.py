@@ -9,7 +9,7 @@ import pytest
 from sweep import SWEPT, VALUES, call_of
 
 from ahom_jax import Options
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 
 pytestmark = [pytest.mark.usefixtures("float32"), pytest.mark.slow]
 GROUPS = [SWEPT[first : first + 24] for first in range(0, len(SWEPT), 24)]

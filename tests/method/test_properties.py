@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ahom_jax import Options, Status, minimize
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 
 pytestmark = pytest.mark.slow
 

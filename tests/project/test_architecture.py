@@ -43,7 +43,7 @@ def depth(module):
 
 def test_imports_point_down_and_have_no_cycle():
     graph = imports()
-    assert "driver.running.job" in graph["solve"]
+    assert "driver.running.prepare" in graph["solve"]
     assert [(a, b) for a, used in graph.items() for b in used if depth(b) < depth(a)] == []
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
 

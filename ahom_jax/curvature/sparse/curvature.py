@@ -41,7 +41,7 @@ _FAITHFUL = 100
 _OF_THE_MISSING = 1e-2
 """Missing entries can leave false soft modes, so this share of their size is a shift too."""
 _INEXACT, _MOST_PRODUCTS = 1e-4, 500
-"""For a Newton step by conjugate gradients, where they are not."""
+"""The residual and budget of a Newton step by conjugate gradients, where entries are missing."""
 
 
 class Formed(NamedTuple):
@@ -147,7 +147,7 @@ class Sparse:
 
     def preconditioner(self, formed: Formed, unit: Vector, earlier: Array) -> tuple[Inverse, Work]:
         parts, eps = formed.parts.in_units(unit.blocks[0]), self.krylov.eps
-        draw = draws.like(jnp.uint32(0), unit).map(lambda d: d + jnp.sign(d)).where(unit).unit()
+        draw = draws.for_a_check(unit).where(unit).unit()
         image = in_units(formed.product, unit)(draw)
         norm = jnp.fmax(2 * image.norm(), jnp.max(abs(parts.diagonal())))
         norm = jnp.where((norm > 0) & jnp.isfinite(norm), norm, 1)

@@ -24,6 +24,11 @@ _HEAVY, _WEIGHINGS = 4, 32
 tell it from the others."""
 _FEWEST_CLASSES, _BITS = 16, 3
 """A range of columns in which a row may have an entry is split into 2^3."""
+_MOST_HIT, _USUALLY_HIT = 3 / 4, 1 / 3
+"""A row that most classes hit learns little from them. Their number doubles if any row is hit by
+over the first share of them, or the mean row by over the second."""
+_SPARE = 2
+"""Ranges are split once no more than this many candidates are left for each hit."""
 _MOST_NUMBERS = 2**29
 """Of the candidates, or of the hits of one round."""
 
@@ -107,12 +112,12 @@ class _Detector:
             is_kept, loads = hits[labels[part], row], hits.sum(axis=0, dtype=np.int32)
             row, part = row[is_kept], part[is_kept]
 
-            # A row that most classes hit learns little from them.
-            is_crowded = count > classes and max(loads.max() * 4 / 3, loads.mean() * 3) > classes
+            needed = max(loads.max() / _MOST_HIT, loads.mean() / _USUALLY_HIT)
+            is_crowded = count > classes and needed > classes
             is_clean = bits == 0 and not is_crowded and bool(is_kept.all())
             if is_clean and was_clean:  # a false candidate can pass one round by luck
                 return rows[row], columns[part]
-            is_pruned, was_clean = len(row) <= 2 * loads.sum(), is_clean
+            is_pruned, was_clean = len(row) <= _SPARE * loads.sum(), is_clean
             classes *= 1 + is_crowded
             if classes > 4 * MOST_COLOURS:
                 raise TooDense(f"some variables are coupled to over {MOST_COLOURS} others")

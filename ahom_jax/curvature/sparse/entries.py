@@ -51,11 +51,11 @@ class Entries:
 
     @jax.jit
     def __matmul__(self, vector: Array) -> Array:
-        return _summed(self.values * _at(vector, self.columns), self.rows, self.shape[0])
+        return summed(self.values * _at(vector, self.columns), self.rows, self.shape[0])
 
     @jax.jit
     def __rmatmul__(self, vector: Array) -> Array:
-        return _summed(self.values * _at(vector, self.rows), self.columns, self.shape[1])
+        return summed(self.values * _at(vector, self.rows), self.columns, self.shape[1])
 
 
 def entrywise(
@@ -85,7 +85,8 @@ def _at(array: Array, indices: Any) -> Array:
     return jnp.asarray(array).at[indices].get(mode="clip", wrap_negative_indices=False)
 
 
-def _summed(values: Array, indices: Array, size: int) -> Array:
+def summed(values: Array, indices: Array, size: int) -> Array:
+    """By index. One past the end is dropped."""
     zeros = jnp.zeros(size, values.dtype)
     return zeros.at[indices].add(values, mode="drop", wrap_negative_indices=False)
 

@@ -4,6 +4,7 @@ Each step eliminates a few pivots, and keeps what that does to the rest as a sma
 its front. So one `scan` serves blocks, bands, trees and meshes, with or without a border.
 """
 
+import math
 from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from jax import Array
 from ahom_jax.core.control import scan
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.kernels import SMALL, Kernels
-from ahom_jax.curvature.sparse.entries import taken
+from ahom_jax.curvature.sparse.entries import summed, taken
 from ahom_jax.curvature.sparse.structure import Fronts
 
 
@@ -36,9 +37,9 @@ class Frontal(NamedTuple):
 
     @classmethod
     def blank(cls, fronts: Fronts, dense_rows: int, like: Array) -> "Frontal":
-        shape = *fronts.inherited.shape, fronts.pivots.shape[1]
+        panels = jnp.zeros(fronts.panels_shape, like.dtype)
         corner = jnp.zeros((dense_rows, dense_rows), like.dtype)
-        return cls(fronts, jnp.zeros(shape, like.dtype), corner, is_definite=jnp.bool_(False))
+        return cls(fronts, panels, corner, is_definite=jnp.bool_(False))
 
     @jax.jit
     def solve(self, b: Vector, aims: Array | float = 0) -> Vector:
@@ -67,10 +68,8 @@ class Frontal(NamedTuple):
 
 def assembled(fronts: Fronts, values: Array) -> Array:
     """The panels of a matrix, without its diagonal, from the values that go to `fronts.places`."""
-    shape = *fronts.inherited.shape, fronts.pivots.shape[1]
-    zeros = jnp.zeros(shape[0] * shape[1] * shape[2], values.dtype)
-    places = fronts.places[: len(values)]
-    return zeros.at[places].add(values, mode="drop", wrap_negative_indices=False).reshape(shape)
+    places, shape = fronts.places[: len(values)], fronts.panels_shape
+    return summed(values, places, size=math.prod(shape)).reshape(shape)
 
 
 @partial(jax.jit, static_argnames=("dense_rows", "kernels"))

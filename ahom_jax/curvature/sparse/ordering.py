@@ -21,7 +21,8 @@ def narrowest(graph: scipy.sparse.csr_array) -> tuple[np.ndarray, int]:
     to each other, so each order is also tried with them left to the end."""
     degrees = np.diff(graph.indptr)
     best, width = np.arange(len(degrees)), len(degrees)
-    limits = np.median(degrees) * 2.0 ** np.arange(31, 0, -1)
+    doublings = np.arange(len(degrees).bit_length(), 0, -1)
+    limits = np.median(degrees) * 2.0**doublings  # on the degree of a variable that is no hub
     for count in np.unique([np.sum(degrees > limit) for limit in limits]):
         if count >= width:
             break
@@ -48,7 +49,7 @@ def _orders(graph: scipy.sparse.csr_array) -> Iterator[np.ndarray]:
     yield csgraph.depth_first_order(graph + chain, roots[0], return_predecessors=False)[::-1]
 
 
-def entry_times(graph: scipy.sparse.csr_array, times: np.ndarray) -> np.ndarray:
+def _entry_times(graph: scipy.sparse.csr_array, times: np.ndarray) -> np.ndarray:
     """A variable enters the front when its first neighbour is eliminated. It is its own too."""
     return np.minimum.reduceat(times[graph.indices], graph.indptr[:-1])
 
@@ -56,4 +57,4 @@ def entry_times(graph: scipy.sparse.csr_array, times: np.ndarray) -> np.ndarray:
 def _width(graph: scipy.sparse.csr_array, order: np.ndarray) -> int:
     times = np.empty(len(order), np.int32)
     times[order] = np.arange(len(order))
-    return int(np.cumsum(np.bincount(entry_times(graph, times), minlength=len(order)) - 1).max())
+    return int(np.cumsum(np.bincount(_entry_times(graph, times), minlength=len(order)) - 1).max())

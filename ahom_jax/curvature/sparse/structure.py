@@ -24,10 +24,6 @@ _LONGEST_ROW = 40
 unless there are too many such."""
 
 
-def _static() -> Any:
-    return field(metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Compression:
@@ -40,10 +36,10 @@ class Compression:
     """
 
     colours: Any
-    count: int = _static()
-    rows: Any = None
-    columns: Any = None
-    sources: Any = None
+    count: int = field(metadata={"static": True})
+    rows: Any
+    columns: Any
+    sources: Any
 
 
 class Fronts(NamedTuple):
@@ -65,6 +61,10 @@ class Fronts(NamedTuple):
     inherited: Any
     passed: Any
     places: Any
+
+    @property
+    def panels_shape(self) -> tuple[int, ...]:
+        return *self.inherited.shape, self.pivots.shape[1]
 
 
 class Structure(NamedTuple):

@@ -9,7 +9,8 @@ from jax import Array
 
 from ahom_jax.core.control import select
 from ahom_jax.driver.inputs.layout import Tree, widest
-from ahom_jax.driver.running.job import Job, prepare
+from ahom_jax.driver.running.job import Job
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.driver.running.program import Memory, Outcome, Solver
 from ahom_jax.driver.running.results import as_trees, placeholders
 from ahom_jax.jax_compat.modes import quiet, transformed

@@ -84,13 +84,15 @@ def required_pattern(function: Function, inputs: Inputs) -> Sparsity:
 
 
 def required_structure(function: Function, inputs: Inputs, given: Sparsity | None) -> Structure:
-    pattern, shape = given or required_pattern(function, inputs), function.row_count
-    if pattern.jacobian.shape != (shape, function.layout.size):
+    return _structure(given or required_pattern(function, inputs))
+
+
+def check_the_shape(pattern: Sparsity, *, variables: int, rows: int) -> None:
+    if pattern.jacobian.shape != (rows, variables):
         raise ValueError(
-            f"Options.sparsity is {pattern!r}, but this problem has {function.layout.size} "
-            f"variables and {shape} constraints. Give sparsity() the same x0 and constraints."
+            f"The pattern is {pattern!r}, but this problem has {variables} variables and {rows} "
+            "constraints. Give sparsity() the same x0 and constraints."
         )
-    return _structure(pattern)
 
 
 def _structure(pattern: Sparsity) -> Structure:

@@ -8,7 +8,7 @@ import pytest
 from pieces import SEED, objective_of, random_polynomial, stage_of, vector
 
 from ahom_jax import Options
-from ahom_jax.driver.running.job import prepare
+from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.method.paper import sarp
 from ahom_jax.method.paper.accs import accs, nested_norms
 from ahom_jax.method.paper.atn import atn

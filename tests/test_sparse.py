@@ -228,6 +228,24 @@ def test_a_forgotten_anchor_is_named(slope, float32):
 
 
 @slow
+def test_a_loaded_mesh_with_no_anchor_is_unbounded(float32):
+    """Far out, the slopes of most of its variables round to zero. They must still move."""
+
+    def energy(u):
+        stretch = jnp.sum(jnp.diff(u, axis=0) ** 2) + jnp.sum(jnp.diff(u, axis=1) ** 2)
+        return stretch / 2 - u[3, 3] + 0.9 * u[15, 15]
+
+    assert minimize(energy, np.zeros((30, 30))).status == ahom_jax.Status.UNBOUNDED
+
+
+@slow
+def test_interior_steps_that_crawl_toward_a_corner_keep_the_way_they_made(float32):
+    simplex = {"bounds": (0, None), "constraints": Constraint(jnp.sum, 1, 1)}
+    result = minimize(lambda x: -jnp.sum(x**2), np.full(900, 1 / 900), **simplex)
+    assert result.success and result.fun == pytest.approx(-1)
+
+
+@slow
 def test_rows_too_ill_conditioned_for_the_factor_give_no_false_success(float32):
     y, t = Y[:400], np.linspace(-1, 1, 400)
     cubic = Constraint(lambda x: jnp.diff(x, 4), 0, 0)

@@ -28,6 +28,8 @@ class Phase(enum.IntEnum):
     """Restoration has stopped gaining."""
     DIVERGED = enum.auto()
     """x has run off along the rows."""
+    CRAWLING = enum.auto()
+    """They make way, but have taken too long."""
     STUCK = enum.auto()
     """They have failed in some other way, as at a kink."""
 

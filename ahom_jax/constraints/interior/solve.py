@@ -12,6 +12,7 @@ from ahom_jax.constraints.interior.local import measured
 from ahom_jax.constraints.interior.step import step
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.constraints.newton import Guess
+from ahom_jax.constraints.penalty import Penalty
 from ahom_jax.constraints.state import MOST_SETBACKS, Round, State
 from ahom_jax.core.control import either, first, loop, select
 from ahom_jax.curvature.interface import Work
@@ -95,6 +96,10 @@ def concluded(constrained: Constrained, ended: Ended) -> State:
     stuck = stuck._replace(
         x=select(is_spent, select(state.lowest.exists, state.lowest.x, state.x), stuck.x)
     )
+    # Steps meet their rows only at the end, so `lowest` knows nothing of how far a crawl has got.
+    penalty = Penalty.first(gain=iterate.gain, slopes=iterate.scales, violations=0 * iterate.scales)
+    crawled = stuck._replace(x=state.x, penalty=penalty)
+    stuck = either(is_spent & iterate.is_in(Phase.CRAWLING), crawled, stuck)
 
     following = either(iterate.is_in(Phase.BLOCKED), blocked, stuck)
     following = either(iterate.is_in(Phase.DIVERGED), diverged, following)

@@ -133,7 +133,8 @@ def _phase_here(local: Local, system: System, left: Array) -> Array:
         (has_run_off & holds_its_rows, Phase.DIVERGED),
         (is_solved, Phase.SOLVED),
         (local.is_restoring & (is_blocked | is_broken), Phase.BLOCKED),
-        (has_run_off | is_broken | (iterate.steps >= _MOST_STEPS), Phase.STUCK),
+        (has_run_off | is_broken, Phase.STUCK),
+        (iterate.steps >= _MOST_STEPS, Phase.CRAWLING),
         otherwise=iterate.phase,
     )
 

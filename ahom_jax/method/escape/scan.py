@@ -53,7 +53,7 @@ class Scan(NamedTuple):
         near, far: The t of that sample, and the least t that is too far, or infinity.
         change: The rise in f at `far`, or at `near` if there is none.
         fell: Whether f is lower at `point` by more than its error at both ends.
-        matters: The variables on which f was seen to depend.
+        matters: The variables on which f was seen to depend, by a slope or by a curvature.
         error, samples: The error in f, and the gradients taken.
     """
 
@@ -130,7 +130,7 @@ def scan(
         far=jnp.full_like(zero, jnp.inf),
         change=zero,
         fell=jnp.bool_(False),
-        matters=_matters(point),
+        matters=_matters(point) | model.stiffness.map(lambda stiffness: stiffness > 0),
         error=error,
         samples=jnp.int32(0),
     )

@@ -39,10 +39,10 @@ def _explain_status(result: Any) -> str:
         return (
             f"The optimality conditions could not be met.{miss * bool(result.violation > 0)} f or "
             "the constraints may have a kink, a pole or no multipliers here, or the dtype of x may "
-            "be too coarse for them."
+            f"be too coarse for them. At a kink, {_USE_L1}."
         )
     measure = ("gradient", "negative curvature", "cubic term")[min(int(certificate.order), 2)]
-    remedies = ["smooth any kink, such as that of abs, max or a norm, or bound x away from it"]
+    remedies = [_USE_L1, "smooth any other kink, such as that of max or a norm"]
     remedies += ["loosen tol"] * bool(result.clues.has_tol)
     remedies += ['pass Options(arithmetic="float64")'] * bool(result.clues.may_widen)
     return (
@@ -53,6 +53,8 @@ def _explain_status(result: Any) -> str:
     )
 
 
+_USE_L1 = "pass a penalty sum(w * abs(x)) as l1=w"
+
 _MESSAGES = {
     Status.MAX_STEPS: (
         "The budget ran out. Raise max_steps or max_gradients, or continue from this x."
@@ -62,7 +64,10 @@ _MESSAGES = {
         "Raise Options.max_products, loosen the second tolerance, or use dense curvature."
     ),
     Status.RUNNING: "The solver has not finished.",
-    Status.INVALID: "A lower bound or limit exceeds its upper one or is NaN. Nothing was solved.",
+    Status.INVALID: (
+        "A lower bound or limit exceeds its upper one or is NaN, or an l1 weight is negative or "
+        "NaN. Nothing was solved."
+    ),
 }
 
 

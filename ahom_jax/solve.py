@@ -31,6 +31,7 @@ def minimize(
     bounds: tuple[Any, Any] | None = None,
     max_gradients: int | None = None,
     constraints: Constraint | Sequence[Constraint] | None = None,
+    l1: Any = None,
 ) -> Any:
     """Minimise `fun(x, *args)` from `x0`, to a third-order critical point.
 
@@ -55,6 +56,9 @@ def minimize(
         max_gradients: A budget that can end the solve within a step, with no certificate. A
             matrix-free search for the lowest eigenvalue spends it too, at one for each product.
         constraints: A `Constraint` or a list of them. The start need not meet them.
+        l1: Weights, as a number or a pytree prefix of `x0`, which add sum(weights * |x|) to f.
+            Entries that the penalty holds at zero are exactly zero. `fun` then includes it, and
+            `grad` is the least subgradient.
 
     Returns:
         A `Result`, which with constraints also has `multipliers` and `violation`. Numerical
@@ -71,7 +75,7 @@ def minimize(
         Points of Nonconvex Optimization", arXiv:2008.04191.
     """
 
-    def solve(x0: Any, rest: tuple[Any, Any, Any]) -> Any:
+    def solve(x0: Any, rest: tuple[Any, ...]) -> Any:
         job = prepare(
             fun,
             x0,
@@ -81,6 +85,7 @@ def minimize(
             key=key,
             bounds=rest[1],
             constraints=rest[2],
+            l1=rest[3],
             has_aux=has_aux,
             max_steps=max_steps,
             max_gradients=max_gradients,
@@ -93,7 +98,7 @@ def minimize(
         rules = optimality if job.inputs.row_limits else implicit
         return with_clues(job, rules.differentiable(job, outcome))
 
-    return on_auto_axes(solve, x0, (args, bounds, constraints))
+    return on_auto_axes(solve, x0, (args, bounds, constraints, l1))
 
 
 def certify(
@@ -106,6 +111,7 @@ def certify(
     key: Array | None = None,
     bounds: tuple[Any, Any] | None = None,
     constraints: Constraint | Sequence[Constraint] | None = None,
+    l1: Any = None,
 ) -> Certificate:
     """Say whether `x` is first-, second- or third-order critical, and if not, which way is down.
 
@@ -119,7 +125,7 @@ def certify(
         (2, -1.0)
     """
 
-    def judge(x: Any, rest: tuple[Any, Any, Any]) -> Certificate:
+    def judge(x: Any, rest: tuple[Any, ...]) -> Certificate:
         job = prepare(
             fun,
             x,
@@ -129,8 +135,9 @@ def certify(
             key=key,
             bounds=rest[1],
             constraints=rest[2],
+            l1=rest[3],
             stored=True,
         )
         return as_trees(job, job.run().result).certificate
 
-    return on_auto_axes(judge, x, (args, bounds, constraints))
+    return on_auto_axes(judge, x, (args, bounds, constraints, l1))

@@ -63,6 +63,7 @@ def ahom(
     options: Options = Options(),
     key: Array | None = None,
     bounds: tuple[Any, Any] | None = None,
+    l1: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """AHOM, in the place of `optax.lbfgs()`.
 
@@ -75,7 +76,7 @@ def ahom(
     `Options.secant_steps` defaults to 0 here, so that an update is one step.
 
     Args:
-        tol, options, key, bounds: As for `minimize`. Equal bounds are the way to freeze a
+        tol, options, key, bounds, l1: As for `minimize`. Equal bounds are the way to freeze a
             parameter: `optax.freeze`, `masked`, `partition` and `MultiSteps` act on gradients.
 
     Example:
@@ -129,11 +130,12 @@ def ahom(
                 params,
                 (),
                 memory=rest[1],
-                with_start=not warned,
+                with_start=not warned and l1 is None,  # the caller's gradient may have no penalty
                 tol=tol,
                 options=options,
                 key=key,
                 bounds=bounds,
+                l1=l1,
             )
 
         with protocol.masks_explained(params, _MASKED):

@@ -5,11 +5,11 @@ from numbers import Real
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ahom_jax.core.box import is_ordered
 from ahom_jax.driver.inputs.layout import Layout, Tree
+from ahom_jax.driver.inputs.prefixes import for_each_part
 
 Bounds = tuple[list[Any], list[Any]]
 
@@ -34,10 +34,10 @@ def expand_bounds(bounds: Any, tree: Tree, layout: Layout) -> Bounds | None:
             stacklevel=6,
         )
     lower, upper = (
-        _side(bound, name, none, tree, layout)
+        for_each_part(bound, tree, layout, name=f"{name} bound", none=none)
         for bound, name, none in zip(bounds, ("lower", "upper"), (-np.inf, np.inf), strict=True)
     )
-    for path, low, high in zip(_paths(tree), lower, upper, strict=True):
+    for path, low, high in zip(tree.paths, lower, upper, strict=True):
         is_traced = any(isinstance(bound, jax.core.Tracer) for bound in (low, high))
         if not is_traced and not is_ordered(low, high).all():
             raise ValueError(
@@ -60,51 +60,3 @@ def _may_be_pairs(bounds: Any, tree: Tree) -> bool:
         and (None in pair or pair[0] < pair[1])
         for pair in bounds
     )
-
-
-def _paths(tree: Tree) -> list[str]:
-    leaves = jax.tree.leaves_with_path(tree.structure.unflatten(tree.kinds))
-    return [jax.tree_util.keystr(path) for path, kind in leaves if kind != "f"]
-
-
-def _side(bound: Any, name: str, none: float, tree: Tree, layout: Layout) -> list[Any]:
-    entries = spread(bound, tree.structure, f"{name} bounds", of="x")
-    kept = [(entry, kind) for entry, kind in zip(entries, tree.kinds, strict=True) if kind != "f"]
-    parts = []
-    for (entry, kind), path, shape, dtype in zip(
-        kept, _paths(tree), layout.shapes, layout.dtypes, strict=True
-    ):
-        if isinstance(entry, list | tuple):
-            entry = [none if e is None else e for e in entry]
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(entry))
-        xp: Any = jnp if traced else np
-        try:
-            array = xp.asarray(none if entry is None else entry)
-            if kind == "c":  # a real bound applies to both halves, and a complex one to each
-                array = xp.stack([array.real, array.imag if xp.iscomplexobj(array) else array], -1)
-            with np.errstate(over="ignore"):
-                parts.append(xp.broadcast_to(array.astype(dtype), shape))
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"The {name} bound of x{path} must be None, a number, or an array that "
-                f"broadcasts to its shape {shape[: len(shape) - (kind == 'c')]}."
-            ) from error
-    return parts
-
-
-def spread(bound: Any, structure: Any, name: str, *, of: str) -> list[Any]:
-    """An entry of the prefix `bound` for each leaf of `structure`."""
-    if bound is None or structure.node_data() is None or jax.tree_util.all_leaves([bound]):
-        return [bound] * structure.num_leaves
-    outer: Any
-    children, outer = jax.tree.flatten(bound, is_leaf=lambda node: node is not bound)
-    sequences = isinstance(bound, list | tuple) and structure.node_data()[0] in (list, tuple)
-    if len(children) != len(structure.children()) or not (
-        sequences or outer.node_data() == structure.node_data()
-    ):
-        raise ValueError(
-            f"The {name} must be a pytree prefix of {of}, but they have {outer} where {of} has "
-            f"{structure}. Use None for a part with no bound."
-        )
-    pairs = zip(children, structure.children(), strict=True)
-    return [entry for child, inner in pairs for entry in spread(child, inner, name, of=of)]

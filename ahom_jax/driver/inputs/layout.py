@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from jax import Array
 from ahom_jax.core.vector import Vector
 
 
-class Tree(NamedTuple):
+@dataclass(frozen=True)
+class Tree:
     """The user's pytree, as real *parts* to optimise and *fixed* leaves to carry along.
 
     `kinds` has a letter for each leaf: r is real, c is complex and f is fixed. The part of a
@@ -35,6 +36,16 @@ class Tree(NamedTuple):
             raise ValueError("x has no variables to optimise.")
         return cls(structure, kinds), parts, [leaf for kind, leaf in pairs if kind == "f"]
 
+    @property
+    def part_kinds(self) -> str:
+        return self.kinds.replace("f", "")
+
+    @property
+    def paths(self) -> list[str]:
+        """Of the parts, as the user would index them."""
+        leaves = jax.tree.leaves_with_path(self.structure.unflatten(self.kinds))
+        return [jax.tree_util.keystr(path) for path, kind in leaves if kind != "f"]
+
     def join(self, parts: Sequence[Any], fixed: Sequence[Any]) -> Any:
         free, rest = iter(parts), iter(fixed)
         return self.structure.unflatten(
@@ -46,12 +57,16 @@ class Tree(NamedTuple):
         """A move, which is zero on the fixed leaves."""
         return self.join(parts, [jnp.zeros_like(leaf) for leaf in fixed])
 
-    def join_gradient(self, parts: Sequence[Any], fixed: Sequence[Any]) -> Any:
-        """As from `jax.grad`, whose complex gradients are the conjugates of the way up."""
+    def join_gradient(self, parts: Sequence[Any], fixed: Sequence[Any], *, at: Any) -> Any:
+        """As from `jax.grad` `at` these parts. A complex one is the conjugate of the way up."""
         tree = self.join_tangent(parts, fixed)
         if "c" not in self.kinds:
             return tree
         return jax.tree.map(lambda leaf: leaf.conj() if _kind(leaf) == "c" else leaf, tree)
+
+    def with_penalty(self, value: Any, parts: Sequence[Any], fixed: Sequence[Any]) -> Any:
+        """The user's value, with any term that the solver adds to it."""
+        return value
 
 
 def _kind(leaf: Any) -> str:
@@ -96,6 +111,11 @@ class Layout:
     dtypes: tuple[Any, ...]
     dtype: Any
 
+    @classmethod
+    def of(cls, parts: Sequence[Any]) -> "Layout":
+        dtypes = tuple(part.dtype for part in parts)
+        return cls(tuple(part.shape for part in parts), dtypes, widest(dtypes))
+
     @cached_property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
@@ -132,6 +152,13 @@ class Layout:
         if flat:
             return Vector((jnp.concatenate([part.ravel() for part in parts]),))
         return Vector(tuple(parts))
+
+    def split(self, flat: np.ndarray) -> list[np.ndarray]:
+        """`unpack`, on the host."""
+        parts = np.split(
+            flat, np.cumsum([math.prod(shape) for shape in self.shapes[:-1]], dtype=int)
+        )
+        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def unpack(self, x: Vector) -> list[Array]:
         parts: Sequence[Array] = x.blocks

@@ -3,12 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ahom_jax.constraint import Constraint
 from ahom_jax.core.box import is_ordered
-from ahom_jax.driver.inputs.bounds import spread
+from ahom_jax.driver.inputs.prefixes import numpy_for, spread
 
 
 def listed(constraints: Any) -> list[Constraint]:
@@ -34,7 +33,7 @@ class Rows(NamedTuple):
             name = f"constraints[{k}]" if self.is_list else "the constraint"
             lower = _side(constraint.lower, shapes, dtype, none=-np.inf, name=name)
             upper = _side(constraint.upper, shapes, dtype, none=np.inf, name=name)
-            if not _is_traced((lower, upper)) and not is_ordered(lower, upper).all():
+            if numpy_for((lower, upper)) is np and not is_ordered(lower, upper).all():
                 raise ValueError(
                     f"The limits of {name} leave no room: each lower limit must be a number or "
                     "-inf, and at most its upper limit."
@@ -55,7 +54,7 @@ def _side(limit: Any, shapes: Any, dtype: Any, *, none: float, name: str) -> Any
     for entry, leaf in zip(spread(limit, structure, what, of="its value"), leaves, strict=True):
         if isinstance(entry, list | tuple):
             entry = [none if e is None else e for e in entry]
-        xp: Any = jnp if _is_traced(entry) else np
+        xp = numpy_for(entry)
         try:
             with np.errstate(over="ignore"):
                 array = xp.asarray(none if entry is None else entry).astype(dtype)
@@ -68,9 +67,5 @@ def _side(limit: Any, shapes: Any, dtype: Any, *, none: float, name: str) -> Any
     return _joined([np.zeros(0, dtype), *parts])
 
 
-def _is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def _joined(parts: list[Any]) -> Any:
-    return (jnp if _is_traced(parts) else np).concatenate(parts)
+    return numpy_for(parts).concatenate(parts)

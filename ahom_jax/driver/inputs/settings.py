@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ahom_jax.driver.inputs.prefixes import numpy_for
 from ahom_jax.options import Options
 
 DEFAULT_MAX_STEPS = 10_000
@@ -32,14 +33,13 @@ def examining(options: Any) -> Options:
 def tolerances(tol: Any, options: Options, dtype: Any) -> Any:
     if tol is None:
         tol = 0 if options.unit_free else _PAPER_TOL
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tol))
-    xp: Any = jnp if traced else np
+    xp = numpy_for(tol)
     message = f"tol must be one number or three, none of them negative, not {tol!r}."
     try:
         values = xp.broadcast_to(xp.asarray(tol, dtype), (3,))
     except (TypeError, ValueError) as error:
         raise ValueError(message) from error
-    if not traced and not np.all(values >= 0):
+    if xp is np and not np.all(values >= 0):
         raise ValueError(message)
     return values
 

@@ -97,9 +97,8 @@ class ConstrainedSolver(Solver):
         problem, answer = constrained.problem, answer_of(constrained, state)
         is_valid, unpack = state.status != Status.INVALID.value, self.layout.unpack
         inside = select(state.lowest.exists, state.inside, answer.x)
-        x, value, rows = storage.rounded(
-            constrained, answer.x, inside=inside, wanted=jnp.bool_(True)
-        )
+        x = problem.region.clip(answer.x) if self.spec.halved else answer.x
+        x, value, rows = storage.rounded(constrained, x, inside=inside, wanted=jnp.bool_(True))
 
         def gradient(multipliers: Array) -> Point:
             return constrained.lagrangian(multipliers).at(x)

@@ -14,13 +14,21 @@ from ahom_jax.core.control import vary, varying_axes
 from ahom_jax.core.draws import seed_from
 from ahom_jax.driver.inputs import settings
 from ahom_jax.driver.inputs.bounds import expand_bounds
-from ahom_jax.driver.inputs.layout import Tree
+from ahom_jax.driver.inputs.l1 import (
+    HalvedTree,
+    bounds_of_halves,
+    halves_of,
+    pattern_of_halves,
+    weights_of,
+)
+from ahom_jax.driver.inputs.layout import Layout, Tree
 from ahom_jax.driver.inputs.rows import Rows, listed
 from ahom_jax.driver.inputs.settings import NEVER
 from ahom_jax.driver.running import solvers
 from ahom_jax.driver.running.job import Job
 from ahom_jax.driver.running.program import Inputs, Memory, Spec
 from ahom_jax.driver.sparse import choice
+from ahom_jax.driver.tracing import arithmetic
 from ahom_jax.driver.tracing.operands import trace_with_operands
 from ahom_jax.jax_compat.modes import (
     quiet,
@@ -40,6 +48,7 @@ def prepare(
     key: Array | None = None,
     bounds: Any = None,
     constraints: Any = None,
+    l1: Any = None,
     max_steps: Any = 0,
     max_gradients: Any = None,
     has_aux: bool = False,
@@ -50,7 +59,12 @@ def prepare(
     widens_any_size: bool = False,
 ) -> Job:
     """The arguments are those of `minimize`, and then some of `Spec`."""
-    tree, parts, fixed = Tree.split(x)
+    users_tree, parts, fixed = Tree.split(x)
+    tree, users_layout = users_tree, Layout.of(parts)
+    weights = {} if l1 is None else weights_of(l1, tree, users_layout)
+    if weights:
+        tree = HalvedTree(tree.structure, tree.kinds, halved=tuple(weights))
+        parts, fixed = halves_of(parts, weights), [*fixed, *weights.values()]
     precision = settings.checked_options(options).precision
     constraint_list = listed(constraints)
     trace = partial(
@@ -70,7 +84,10 @@ def prepare(
             parts = vary(list(map(jnp.asarray, parts)), axes | varying_axes(parts))
             traced, operands, data = trace(parts)
     layout = traced.function.layout
-    box = expand_bounds(bounds, tree, layout)
+    users_layout = replace(users_layout, dtype=layout.dtype)
+    box = expand_bounds(bounds, users_tree, users_layout)
+    if weights:
+        box = bounds_of_halves(box, weights, users_layout)
     rows = None if constraints is None else Rows(traced.rows, isinstance(constraints, list | tuple))
     has_rows = traced.function.row_count > 0
     row_limits = rows.limits(constraint_list, layout.dtype) if rows and has_rows else None
@@ -81,12 +98,13 @@ def prepare(
         options=replace(options, sparsity=None),
         default_tol=tol is None,
         bounded=box is not None,
+        halved=tuple(weights),
         stored=stored,
         history=settings.history_rows(history, max_steps, max_gradients),
         by_moves=history == "moves",
         progress=progress,
         is_update=is_update,
-        widens_any_size=widens_any_size,
+        widens_any_size=widens_any_size and not arithmetic.is_cheap(traced.function),
         is_ablated=rules.switched_off() is not None,
     )
     limits = Limits(
@@ -101,7 +119,8 @@ def prepare(
     memory = Memory.initial(options, layout.dtype)
     inputs = Inputs(layout.widen(parts), operands, box, limits, memory, row_limits)
     if pattern := options.sparsity:
-        choice.check_the_shape(pattern, variables=layout.size, rows=traced.function.row_count)
+        choice.check_the_shape(pattern, variables=users_layout.size, rows=traced.function.row_count)
+        pattern = pattern_of_halves(pattern, weights, users_layout) if weights else pattern
     solver, inputs, is_on_trial = solvers.chosen(traced.function, spec, inputs, pattern)
     return Job(
         function=traced.function,

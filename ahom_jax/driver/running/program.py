@@ -12,6 +12,7 @@ from jax import Array
 
 from ahom_jax.core.box import Box, Region
 from ahom_jax.core.control import select, varying_like, when
+from ahom_jax.core.halves import Halves
 from ahom_jax.core.objective import Derivatives, Objective, Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Curvature, Work
@@ -45,6 +46,7 @@ class Spec:
         options: The method.
         default_tol: Whether the user left `tol` unset, so that the precision rule decides.
         bounded: Whether there are bounds.
+        halved: The parts that an L1 penalty splits. Their negative halves are the last parts.
         stored: Whether every point is rounded to the user's dtypes, and not only the last.
         history: The rows of the history, or 0.
         by_moves: Whether each accepted move gets a row, not each step.
@@ -59,6 +61,7 @@ class Spec:
     options: Options
     default_tol: bool
     bounded: bool = False
+    halved: tuple[int, ...] = ()
     stored: bool = False
     history: int = 0
     by_moves: bool = False
@@ -213,8 +216,19 @@ class Solver:
         return self._derivatives
 
     def objective(self, x: Vector, operands: list[Any], bounds: Bounds | None = None) -> Objective:
-        region = Region() if bounds is None else Box(*map(self.pack, bounds))
-        return Objective(self.derivatives(x, operands), operands, region)
+        return Objective(self.derivatives(x, operands), operands, self._region(bounds))
+
+    def _region(self, bounds: Bounds | None) -> Region:
+        if bounds is None:
+            return Region()
+        lower, upper = map(self.pack, bounds)
+        return Halves(lower, upper, self._other_halves) if self.spec.halved else Box(lower, upper)
+
+    def _other_halves(self, x: Vector) -> Vector:
+        parts, halved = self.layout.unpack(x), self.spec.halved
+        negatives = dict(zip(halved, parts[-len(halved) :], strict=True))
+        others = [negatives.get(i, jnp.zeros_like(p)) for i, p in enumerate(parts[: -len(halved)])]
+        return self.pack([*others, *(parts[index] for index in halved)])
 
     def curvature(self, objective: Objective, structure: Structure | None = None) -> Curvature:
         return strategy.curvature(

@@ -40,7 +40,7 @@ def as_trees(job: Job, result: Result) -> Result:
     direction = tree.join_tangent(rounded(certificate.direction), job.fixed)
     return _debuggable(job, result)._replace(
         x=tree.join(rounded(result.x), job.fixed),
-        grad=tree.join_gradient(rounded(result.grad), job.fixed),
+        grad=tree.join_gradient(rounded(result.grad), job.fixed, at=result.x),
         aux=job.aux.unflatten(result.aux),
         certificate=placeholders(certificate._replace(direction=None))._replace(
             direction=direction

@@ -101,7 +101,8 @@ def _refuse(*_: Any) -> Any:
 
 def _start(job: Job) -> tuple[Array, Any]:
     value, parts = job.solver.staged(_value_and_grad)(job.inputs.parts, job.inputs.operands)
-    return value, job.tree.join_gradient(job.solver.given.layout.round(parts), job.fixed)
+    grad = job.solver.given.layout.round(parts)
+    return value, job.tree.join_gradient(grad, job.fixed, at=job.inputs.parts)
 
 
 def _value_and_grad(solver: Solver, parts: list[Array], operands: list[Any]) -> Any:

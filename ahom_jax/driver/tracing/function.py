@@ -171,6 +171,7 @@ def trace(
             value, aux = _checked(output, has_aux)
             if any(each is None for each in rows):
                 raise TypeError("A constraint returned None. Is its `return` missing?")
+            value = tree.with_penalty(value, parts, inputs[0])
             return value, jax.tree.map(_checked_row, rows), aux
 
         try:
@@ -199,12 +200,11 @@ def trace(
         held = jaxprs.opened(closed)[1]
         return Traced(function, consts, held, jax.tree.structure(shapes[2]), rows=shapes[1])
 
-    dtypes = tuple(part.dtype for part in parts)
-    layout = Layout(tuple(part.shape for part in parts), dtypes, widest(dtypes))
+    layout = Layout.of(parts)
     try:
         return attempt(layout, rounded=False)
     except (TypeError, AttributeError) as error:
-        if all(dtype == jax.dtypes.canonicalize_dtype(float) for dtype in dtypes):
+        if all(dtype == jax.dtypes.canonicalize_dtype(float) for dtype in layout.dtypes):
             _hint_at_lists(error, tree.join(parts, inputs[0]))
             raise
     return attempt(layout, rounded=True)  # the function may insist on the leaves' own dtypes

@@ -118,7 +118,7 @@ def _explain_hidden(result: Any) -> str:
         return ""
     remedy = 'pass Options(arithmetic="float64")' if result.clues.may_widen else _CANNOT_WIDEN
     return (
-        f" This solve ran in float32, whose precision hides whether f still falls along "
+        f" float32's precision hides whether f still falls along "
         f"{leading_entries(result.clues.hidden)}. Unless those are redundant, they may be far from "
         f"the answer: {remedy}."
     )
@@ -151,8 +151,7 @@ def _explain_half_precision(result: Any) -> str:
 
 
 _CANNOT_WIDEN = (
-    "part of f, such as a callback or a library's inner solve, cannot be widened, so turn on "
-    "jax_enable_x64 and pass float64 arrays"
+    "centre the data that they multiply, or turn on jax_enable_x64 and pass float64 arrays"
 )
 
 

@@ -131,6 +131,16 @@ def least_slope(digits: Digits, value: Array) -> Array:
     return ULPS * digits.given_eps * jnp.sqrt(abs(value))
 
 
+def explains(problem: Problem, spectrum: Spectrum, slopes: Array, value: Array) -> Array:
+    """The share of f that a Newton step along each mode would gain, with the digits at hand.
+
+    Rounding errors in m rows of data are noise, and fitting them gains about 1/m of f. A mode that
+    is as flat as they would leave it, yet explains far more, is real.
+    """
+    curvatures = jnp.maximum(abs(spectrum.values), problem.eps * spectrum.scale)
+    return slopes * slopes / (2 * curvatures * abs(value))
+
+
 def is_drift(
     problem: Problem, value: Array, *, slope: Array, length: Array, is_wary: Array
 ) -> Array:

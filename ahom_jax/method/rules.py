@@ -53,6 +53,7 @@ class Rule(enum.IntEnum):
     PAST_TOLERANCE = enum.auto()
     # Rounding error
     REAL_SLOPES = enum.auto()
+    LARGE_GAINS = enum.auto()
     DRIFT = enum.auto()
     TRAPEZOID = enum.auto()
     LEVELLING = enum.auto()

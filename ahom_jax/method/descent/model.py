@@ -20,6 +20,8 @@ from ahom_jax.method.rules import Rule
 
 _LEAK = 100
 """How much of the steepest slope an eigenvector's error can carry into a flat one, in eps."""
+_BEYOND_CHANCE = 1 / 2
+"""Noise explains so much of f in under one fit in a thousand, from about twenty rows."""
 _POLISHING_SOLVES = 5
 """The solves that sharpen an estimate of the lowest eigenvalue share what descent has cost."""
 
@@ -228,6 +230,9 @@ def _real_slopes(
     leaked = _LEAK * problem.eps * jnp.max(abs(slopes))
     error = precision.least_slope(problem, point.value) + leaked
     is_rounding = _may_be_flat(problem, spectrum, has_drifted) & (abs(slopes) <= error)
+    if problem.is_widened and problem.curvature.tuning.is_always_whole:
+        is_real = precision.explains(problem, spectrum, slopes, point.value) > _BEYOND_CHANCE
+        is_rounding &= ~problem.under(Rule.LARGE_GAINS, is_real & (abs(slopes) > leaked))
     return jnp.where(problem.under(Rule.REAL_SLOPES, is_rounding), 0, slopes)
 
 

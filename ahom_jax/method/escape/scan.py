@@ -111,7 +111,7 @@ def scan(
             far=jnp.where(is_near, last.far, t),
             change=jnp.where(is_near & last.is_bracketed, last.change, change),
             fell=last.fell | (is_near & fell),
-            matters=last.matters | _matters(trial),
+            matters=last.matters.map(lambda known, grad: known | (grad != 0), trial.grad),
             error=error,
             samples=last.samples + 1,
         )
@@ -130,7 +130,7 @@ def scan(
         far=jnp.full_like(zero, jnp.inf),
         change=zero,
         fell=jnp.bool_(False),
-        matters=_matters(point) | model.stiffness.map(lambda stiffness: stiffness > 0),
+        matters=point.grad.map(lambda grad, curved: (grad != 0) | (curved > 0), model.stiffness),
         error=error,
         samples=jnp.int32(0),
     )
@@ -151,7 +151,3 @@ def _slopes_up(line: Line, last: Scan, *, t: Array, change: Array, tangents: Tan
     saddle's, with more beyond it, so that does not count until the bottom is bracketed."""
     is_rising = tangents.far * (t - last.near) < 0
     return is_rising & ((-change > line.rise) | last.is_bracketed) & (last.near > 0)
-
-
-def _matters(point: Point) -> Vector:
-    return point.grad.map(lambda grad: grad != 0)

@@ -46,10 +46,10 @@ def certify(
     has_direction = point.finite & ~lacks_slope & ~lacks_curvature
     direction = way_on(problem, start, evidence, order=order, chi3=third.chi3)
 
-    rests_on_the_cone = evidence.is_cornered & ~spectrum.definite
+    rests_on_a_probe = evidence.is_probed & ~spectrum.definite
     rests_on_one_direction = cubic_fell & (third.subspace_size == 0)
     # Where T is NaN, H may have been so too, and have come from differences.
-    is_exact = third.exact & ~jnp.isnan(third.chi3) & ~rests_on_the_cone & ~rests_on_one_direction
+    is_exact = third.exact & ~jnp.isnan(third.chi3) & ~rests_on_a_probe & ~rests_on_one_direction
     tolerance = _tolerances(
         problem,
         evidence.incumbent,

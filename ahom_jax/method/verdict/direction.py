@@ -16,6 +16,8 @@ from ahom_jax.method.verdict.orders import Evidence
 
 _AS_FAR = 4
 """Variables within this factor of the one that went farthest share the blame for an overflow."""
+_SUSPICIOUS = 1 / 8
+"""A mode that passes for the rounding of the data is worth a word if it holds this share of f."""
 _BENT = 1e-8
 """Going out along a flat valley misses its floor, and rises by this share of going back."""
 
@@ -39,9 +41,14 @@ def way_on(
 def hidden_direction(problem: Problem, incumbent: Incumbent, *, wanted: Array) -> Vector:
     """A direction, in the metric, along which float32 cannot tell a valley from a level ridge."""
     spectrum = incumbent.model.spectrum
-    if not problem.is_single:
+    if problem.is_single:
+        is_hidden = wanted & (spectrum.values <= precision.SPREAD * spectrum.noise)
+    elif problem.is_widened and problem.curvature.tuning.is_always_whole:
+        slopes = spectrum.vectors.project(incumbent.model.grad)
+        share = precision.explains(problem, spectrum, slopes, incumbent.point.value)
+        is_hidden = wanted & spectrum.flat & (share > _SUSPICIOUS)
+    else:
         return incumbent.point.x.zeros()
-    is_hidden = wanted & (spectrum.values <= precision.SPREAD * spectrum.noise)
     # Unequal weights keep two such modes from cancelling in a variable.
     weights = np.linspace(1, 2, len(is_hidden), dtype=spectrum.values.dtype)
     return spectrum.vectors.combine(jnp.where(is_hidden, weights, 0))

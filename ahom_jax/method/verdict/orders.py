@@ -47,6 +47,14 @@ class Evidence(NamedTuple):
     run_off: Vector
 
     @property
+    @jax.jit
+    def is_probed(self) -> Array:
+        """Whether negative curvature is known only along one direction. In the user's units `eigh`
+        cannot resolve an eigenvalue that is small beside the largest, and it ignores a cone."""
+        is_unresolved = self.user_spectrum.convex & ~self.incumbent.model.spectrum.convex
+        return self.is_cornered | is_unresolved
+
+    @property
     def has_run_off(self) -> Array:
         return self.run_off.largest() > 0
 
@@ -96,9 +104,7 @@ def _passes(problem: Problem, measure: Array, tol: Array, is_unmeasurable: Array
 def lowest_eigenvalue(evidence: Evidence) -> Array:
     """In the user's units, and among the feasible directions. It is NaN if the Hessian was."""
     spectrum, by_eigh = evidence.incumbent.model.spectrum, evidence.user_spectrum.values[0]
-    # In the user's units `eigh` can miss a negative eigenvalue that is small beside the largest.
-    probed = evidence.incumbent.lowest.in_user_units
-    if_concave = jnp.where(evidence.is_cornered, probed, jnp.fmin(by_eigh, probed))
+    if_concave = jnp.where(evidence.is_probed, evidence.incumbent.lowest.in_user_units, by_eigh)
     if_convex = jnp.where(spectrum.values[0] > 0, by_eigh, 0)
     lowest = jnp.where(spectrum.convex, if_convex, if_concave)
     return jnp.where(spectrum.finite, jnp.minimum(lowest, jnp.finfo(lowest.dtype).max), jnp.nan)
@@ -170,9 +176,7 @@ def _is_strongly_concave(evidence: Evidence) -> Array:
     point, model, *_, error = evidence.incumbent
     bend = -model.spectrum.values[0] * model.coordinates(point.x)[0] ** 2
     # Under a large constant, a long scan can show an error that is as large as f.
-    is_excused = (abs(point.value) <= precision.SPREAD * error) & (
-        abs(point.value) <= model.size**2
-    )
+    is_excused = abs(point.value) < jnp.minimum(precision.SPREAD * error, model.size**2)
     is_excused &= bend <= precision.DWARFS * jnp.sqrt(error) * model.size
     is_strong = model.spectrum.is_strongly_concave & ~evidence.has_run_off
     return is_strong & ~evidence.is_cornered & ~is_excused

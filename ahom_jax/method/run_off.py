@@ -46,6 +46,14 @@ def has_vanished(start: Start, x: Vector) -> Array:
     return growth(start, x).map(lambda share: (share > 0) & (share < _VANISHED)).any()
 
 
+@jax.jit
+def outward(start: Start, x: Vector) -> Vector:
+    """x as a move away from the start: once some variable has grown far, one that is vanishing goes
+    on shrinking. Along x y = 1, x itself has no part in the valley."""
+    has_grown = has_grown_far(start, x)
+    return x.map(lambda x, grown: jnp.where(has_grown & (FAR * grown < 1), -x, x), growth(start, x))
+
+
 @traced_once
 def tail_level(digits: Digits, error: Array) -> Array:
     """exp(-x) sinks to eps at x = -log(eps), where x^2 f'' is log(eps)^2 times the error.

@@ -254,3 +254,15 @@ def test_missing_data_is_found_in_args():
         assert result.status == Status.NONFINITE and "sqrt" not in result.message
         assert "args[0]['y'] holds NaN, first in row 6" in result.message
         assert "jnp.where" in result.message
+
+
+@pytest.mark.parametrize("size", [4, 30])
+def test_a_cubic_in_calendar_years_is_fitted_or_said_to_be_hidden(size, float32):
+    """Its columns are as nearly redundant as rounding leaves them, but the cubic term is real."""
+    year, centred = np.linspace(1960, 2024, 33), np.linspace(-1, 1, 33)
+    y = 100 + size * centred**3 + np.random.default_rng(0).normal(size=33)
+    result = minimize(lambda p: jnp.sum((jnp.polyval(p, year) - y) ** 2), np.zeros(4))
+    if size == 30:
+        assert result.x[0] == pytest.approx(np.polyfit(centred, y, 3)[0] / 32**3, rel=1e-3)
+    else:
+        assert "hides whether f still falls" in result.message

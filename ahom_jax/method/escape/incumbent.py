@@ -55,13 +55,18 @@ class Incumbent(NamedTuple):
     def is_noisy(self, problem: Problem) -> Array:
         return precision.is_noisy(problem, self.noise(problem), self.point.value)
 
-    def flat_part(self, problem: Problem) -> Array:
+    @jax.jit
+    def outward(self, start: Start) -> Array:
+        """The coordinates of the way out, as far again as x is."""
+        return self.model.coordinates(run_off.outward(start, self.point.x))
+
+    def flat_part(self, problem: Problem, start: Start) -> Array:
         """The coordinates of x in the flat subspace, and in any mode that is on a tail."""
-        return self._flat_part(run_off.tail_level(problem, self.noise(problem)))
+        return self._flat_part(start, run_off.tail_level(problem, self.noise(problem)))
 
     @jax.jit
-    def _flat_part(self, level: Array) -> Array:
-        spectrum, coordinates = self.model.spectrum, self.model.coordinates(self.point.x)
+    def _flat_part(self, start: Start, level: Array) -> Array:
+        spectrum, coordinates = self.model.spectrum, self.outward(start)
         is_tail = spectrum.values * coordinates**2 <= level
         is_soft = spectrum.values[0] <= precision.DWARFS * spectrum.noise
         # Beside strong concavity, which on a tail is noise, every mode would count as flat.
@@ -83,7 +88,7 @@ class Incumbent(NamedTuple):
 
     @jax.jit
     def _grown_together(self, start: Start, level: Array, is_noisy: Array) -> Vector:
-        shared = abs(self.model.along(self._flat_part(level)))
+        shared = abs(self.model.along(self._flat_part(start, level)))
         return shared.map(lambda part, size: is_noisy & (part > size), start.sizes(start.x))
 
     def off_the_bounds(self, problem: Problem) -> Vector:

@@ -53,13 +53,12 @@ class Context:
 
     @cached_property
     def flat_part(self) -> Array:
-        return self.incumbent.flat_part(self.problem)
+        return self.incumbent.flat_part(self.problem, self.start)
 
     @cached_property
     def softest_part(self) -> Array:
         """The coordinates of x in the softest modes, which need not be flat yet during descent."""
-        point, model, *_ = self.incumbent
-        return jnp.where(self.incumbent.flat_modes, model.coordinates(point.x), 0)
+        return jnp.where(self.incumbent.flat_modes, self.incumbent.outward(self.start), 0)
 
     @cached_property
     def rise(self) -> Array:

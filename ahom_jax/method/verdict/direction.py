@@ -70,7 +70,7 @@ def way_to_infinity(
     problem: Problem, start: Start, incumbent: Incumbent, findings: Findings
 ) -> Vector:
     """The way to an infimum at infinity, or zero: f is level that way, and rises the other."""
-    flat_part = incumbent.flat_part(problem)
+    flat_part = incumbent.flat_part(problem, start)
     # A stiff mode in which x happens to be small is among these, and adds this much either way.
     spectrum = incumbent.model.spectrum
     curved = jnp.sum(jnp.where(spectrum.flat, 0, spectrum.values) * flat_part**2) / 2

@@ -112,3 +112,15 @@ def test_a_maximum_that_a_constant_hides_from_f_fails_order_two(turns):
 
     rates = np.array([1.3, 1.7])
     assert certify(fun, 2 * np.pi * turns / rates, rates).order <= 1
+
+
+def test_a_saddle_at_the_origin_in_units_far_apart(float32):
+    """The lowest eigenvalue is -2.56e-8, which is below the rounding of the largest."""
+    matrix = np.array([[2.0, 1, 1], [1, 2, 3], [1, 3, 2]])
+
+    def fun(x, units):
+        return (x * units) @ matrix @ (x * units) / 2
+
+    certificate = certify(fun, np.zeros(3), np.array([1e-4, 1e-4, 1e4]))
+    assert certificate.order == 1 and not certificate.exact
+    assert -2.57e-8 < certificate.min_eigenvalue < 0

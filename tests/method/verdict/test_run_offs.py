@@ -143,3 +143,9 @@ def test_advice_at_a_kink_is_never_in_force_already(arithmetic):
     message = minimize(lasso, np.ones(2), options=Options(arithmetic=arithmetic)).message
     assert "kink" in message and "tol" not in message
     assert ("float64" in message) == (arithmetic == "given")
+
+
+@pytest.mark.slow
+def test_a_valley_along_a_product_is_named(float32):
+    result = minimize(lambda x: (x[0] * x[1] - 1) ** 2 + x[0] ** 2, np.array([1.0, 2]))
+    assert "x[1] run to infinity" in result.message and result.steps < 1000

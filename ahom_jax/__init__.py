@@ -7,6 +7,8 @@ from ahom_jax.adapters.scipy import scipy_method
 from ahom_jax.constraint import Constraint
 from ahom_jax.options import Options
 from ahom_jax.patterns import sparsity
+from ahom_jax.profiles.intervals import Intervals
+from ahom_jax.profiles.profile import profile
 from ahom_jax.result import Certificate, Result, Status
 from ahom_jax.solve import certify, minimize
 from ahom_jax.uncertainty import Covariance, covariance
@@ -15,6 +17,7 @@ __all__ = [
     "Certificate",
     "Constraint",
     "Covariance",
+    "Intervals",
     "Options",
     "Result",
     "Status",
@@ -24,6 +27,7 @@ __all__ = [
     "migrate",
     "minibatch",
     "minimize",
+    "profile",
     "scipy_method",
     "sparsity",
 ]

@@ -11,7 +11,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from ahom_jax.constraint import Constraint
-from ahom_jax.driver.derivatives.inverse import inverse_hessian
+from ahom_jax.driver.errors.program import errors_of
 from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS, NEVER
 from ahom_jax.driver.running.job import Job
 from ahom_jax.driver.running.prepare import prepare
@@ -165,9 +165,9 @@ def _box(bounds: Any, size: int) -> tuple[Any, Any] | None:
 def _inverse_hessian(job: Job, result: Result) -> dict[str, Any]:
     if not job.solver.complete:
         return {}
-    return {
-        "hess_inv": np.array(inverse_hessian(job, job.solver.given.layout.widen([result.x]))[0])
-    }
+    inputs = job.inputs._replace(parts=job.solver.given.layout.widen([result.x]))
+    found = job._replace(inputs=inputs).apply(errors_of, np.arange(result.x.size, dtype=np.int32))
+    return {"hess_inv": np.array(found.matrix)}
 
 
 def _fields(result: Result, box: Any) -> dict[str, Any]:

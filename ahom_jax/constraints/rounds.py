@@ -15,6 +15,7 @@ from ahom_jax.constraints.state import Round, State
 from ahom_jax.core.box import Box
 from ahom_jax.core.control import first, select
 from ahom_jax.core.vector import Vector
+from ahom_jax.curvature.interface import Curvature
 from ahom_jax.curvature.sparse.matrix import Parts
 from ahom_jax.method import solve as method
 from ahom_jax.method.problem import Problem
@@ -107,6 +108,13 @@ def _exact_penalties(state: State) -> Array:
     return jnp.where(is_stiffened, jnp.maximum(weights, stiffness / norms / norms), weights)
 
 
+def curvature_of(constrained: Constrained, terms: Terms) -> Curvature:
+    """For the merit function with these terms."""
+    if constrained.sparse is None:
+        return constrained.problem.curvature
+    return replace(constrained.sparse, parts_at=partial(_sparse_parts, constrained, terms))
+
+
 def _sparse_parts(constrained: Constrained, terms: Terms, x: Vector) -> Parts:
     """The merit function's Hessian, with J kept apart so that a dense row fills nothing."""
     _, rows, jacobian = linearized(constrained, x)
@@ -133,12 +141,10 @@ def _problem(constrained: Constrained, state: State, terms: Terms) -> Problem:
     objective = constrained.objective(terms)
     if problem.region.bounded and constrained.is_dense:
         objective = replace(objective, region=_with_the_active_bounds_closed(constrained, state))
-    if constrained.sparse:
-        parts_at = partial(_sparse_parts, constrained, terms)
-        problem = replace(problem, curvature=replace(constrained.sparse, parts_at=parts_at))
     return replace(
         problem,
         objective=objective,
+        curvature=curvature_of(constrained, terms),
         limits=limits,
         is_stored=is_judged,
         doubt=jnp.where(is_on_a_solution, verdict.error_in_f(constrained, state.report), 0),

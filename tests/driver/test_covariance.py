@@ -85,4 +85,4 @@ def test_unidentified_and_bounded_parameters_get_no_error_and_the_rest_keep_thei
 
 def test_too_many_parameters_are_refused():
     with pytest.raises(ValueError, match="at most 5000"):
-        covariance(jnp.sum, np.zeros(10**6))
+        covariance(lambda x: jnp.sum(x) ** 2, np.zeros(10**4))

@@ -11,14 +11,14 @@ PACKAGE = Path(ahom_jax.__file__).parent
 LAYERS = [
     {"__init__", "__main__"},
     {"cli"},
-    {"solve", "uncertainty", "patterns", "adapters"},
+    {"solve", "uncertainty", "profiles", "patterns", "adapters"},
     {"driver"},
     {"jax_compat"},
     {"constraints"},
     {"method", "stochastic"},
     {"curvature"},
     {"core"},
-    {"options", "constraint", "pattern", "result", "messages", "status", "problems"},
+    {"options", "constraint", "pattern", "result", "messages", "tables", "status", "problems"},
 ]
 
 

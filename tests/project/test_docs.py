@@ -14,6 +14,7 @@ import ahom_jax.adapters.minibatch
 import ahom_jax.adapters.optax
 import ahom_jax.constraint
 import ahom_jax.patterns
+import ahom_jax.profiles.profile
 import ahom_jax.solve
 import ahom_jax.uncertainty
 
@@ -44,6 +45,7 @@ def test_python_blocks_run_in_order(page, float32):
     [
         ahom_jax.constraint,
         ahom_jax.patterns,
+        ahom_jax.profiles.profile,
         ahom_jax.solve,
         ahom_jax.uncertainty,
         ahom_jax.adapters.optax,

@@ -145,7 +145,10 @@ class Sparse:
         coupled = abs(formed.parts.hessian) @ jnp.where(own > 0, 1 / own, 0)
         return Vector((jnp.where(own > 0, own, coupled),)), Work()
 
-    def preconditioner(self, formed: Formed, unit: Vector, earlier: Array) -> tuple[Inverse, Work]:
+    def preconditioner(
+        self, formed: Formed, unit: Vector, earlier: Array, margin: Array | int = _CLEARLY
+    ) -> tuple[Inverse, Work]:
+        """The least shift is `margin` times the noise in an eigenvalue."""
         parts, eps = formed.parts.in_units(unit.blocks[0]), self.krylov.eps
         draw = draws.for_a_check(unit).where(unit).unit()
         image = in_units(formed.product, unit)(draw)
@@ -154,7 +157,7 @@ class Sparse:
         missing = (image - Vector((parts.times(draw.blocks[0]),))).norm()
         is_faithful = missing <= _FAITHFUL * eps * norm
 
-        least = jnp.fmax(_CLEARLY * SUM_ULPS * eps * norm, _OF_THE_MISSING * missing)
+        least = jnp.fmax(margin * SUM_ULPS * eps * norm, _OF_THE_MISSING * missing)
 
         def factorise(_: Any) -> tuple[Frontal, Array]:
             return Panels.of(parts, self.structure, self.kernels).definite_factor(

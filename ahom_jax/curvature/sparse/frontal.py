@@ -65,6 +65,26 @@ class Frontal(NamedTuple):
         _, found = scan(backward, last, (self.panels, fronts.passed, whitened), reverse=True)
         return Vector((taken(found.ravel(), fronts.positions),))
 
+    @jax.jit
+    def inverse_diagonal(self) -> Array:
+        """Takahashi's recurrence (1973). Fed white noise, the backward pass of `solve` gives the
+        inverse as its covariance, and each step needs that only on its own front."""
+        fronts = self.fronts
+        pivots, rows = fronts.pivots.shape[1], fronts.inherited.shape[1]
+        times = _by_entries if rows <= 2 * SMALL else jnp.matmul
+
+        def backward(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            panel, passed = step
+            front = taken(taken(later, passed).T, passed)
+            root, spread = panel[:pivots], panel[pivots:]
+            across = times(front, spread)
+            own = times(root.T, root) + times(spread.T, across)
+            return jnp.block([[own, across.T], [across, front]]), jnp.diag(own)
+
+        last = jnp.pad(-self.corner, (0, rows - len(self.corner)))
+        _, found = scan(backward, last, (self.panels, fronts.passed), reverse=True)
+        return taken(found.ravel(), fronts.positions)
+
 
 def assembled(fronts: Fronts, values: Array) -> Array:
     """The panels of a matrix, without its diagonal, from the values that go to `fronts.places`."""

@@ -1,1 +1,1 @@
-"""Derivatives at a solution: those of the solution itself, and the inverse Hessian."""
+"""Derivatives of a solution."""

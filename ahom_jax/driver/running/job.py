@@ -142,14 +142,15 @@ class Job(NamedTuple):
         memory = self.inputs.memory._replace(counts=counts)
         return self._replace(inputs=self.inputs._replace(memory=memory))
 
-    def apply(self, body: Callable[[Solver, Inputs], Any]) -> Any:
-        """`body(solver, inputs)`, run in the way that a solve would be, but with no pause."""
+    def apply(self, body: Callable[..., Any], *others: Any) -> Any:
+        """`body(solver, inputs, *others)`, run in the way that a solve would be, with no pause."""
+        inputs = self.inputs, *others
         if not self._is_plain:
             with quiet():
-                return self.solver.staged(body)(self.inputs)
+                return self.solver.staged(body)(*inputs)
         place = _Place.of(self)
         with place.entered():
-            outputs = place.solver.plain(body, self.inputs)(self.inputs, device=place.device)
+            outputs = place.solver.plain(body, *inputs)(*inputs, device=place.device)
         return as_jax_arrays(outputs, place.committed_to)
 
     def compile(self) -> "Job":

@@ -147,7 +147,7 @@ class Solver:
         self._solve_whole = jax.jit(lambda inputs: self.resume(inputs, None)[0])
         self._given_x64 = jax.enable_x64.value
         self._staged: dict[Callable[..., Any], Any] = {}
-        self._programs: dict[Callable[..., Any], Program] = {}
+        self._programs: dict[Any, Program] = {}
         self._shapes: State | None = None
         self._derivatives: Derivatives | None = None
         family[platform] = self
@@ -171,16 +171,20 @@ class Solver:
         return self._staged[body]
 
     def plain(self, body: Callable[..., Any], *inputs: Any) -> Program:
-        """`body(solver, *inputs)`, for plain calls on one device. Get and call it under `x64`."""
-        if body not in self._programs:
+        """`body(solver, *inputs)`, for plain calls on one device. Get and call it under `x64`.
+
+        The `Spec` fixes the shapes of `Inputs`, but not those of a further array.
+        """
+        key = body, *(a.shape for a in inputs if isinstance(a, np.ndarray))
+        if key not in self._programs:
             is_lazy = self.spec.options.compile == "auto" and self.platform == "cpu"
-            self._programs[body] = Program(
+            self._programs[key] = Program(
                 partial(body, self),
                 inputs,
                 may_interpret=is_lazy and self.is_sealed,
                 compiler_options=self.compiler_options,
             )
-        return self._programs[body]
+        return self._programs[key]
 
     def whole(self, inputs: Inputs) -> Outcome:
         """The same program as `resume`, with no pause."""

@@ -1,0 +1,1 @@
+"""The errors of fitted parameters, from the inverse of the Hessian."""

@@ -72,6 +72,10 @@ class Region:
         """The entries of `move` that point at no bound."""
         return move
 
+    def unpenalised(self, move: Vector) -> Vector:
+        """The entries of `move` along which f could level off, as under an L1 penalty it cannot."""
+        return move
+
     def touching(self, x: Vector) -> Vector:
         """Which variables are on a bound."""
         return x.map(lambda x: jnp.zeros(x.shape, bool))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+from jax import Array
 
 from ahom_jax.core.box import Box
 from ahom_jax.core.vector import Vector
@@ -30,11 +31,24 @@ class Halves(Box):
         is_free = x.map(lambda own, other: (own != 0) | (other <= 0), self.others(x))
         return super().room(x, move).where(is_free)
 
+    def pinned(self, x: Vector, grad: Vector, unit: Vector, error: Array) -> Vector:
+        """However light the penalty, only one half is free: at zero, that with the lower slope."""
+
+        def gives_way(own: Array, other: Array, slope: Array, others_slope: Array) -> Array:
+            return (own == 0) & ((other > 0) | (slope > others_slope))
+
+        is_second = x.map(gives_way, self.others(x), grad, self.others(grad)).where(self._is_split)
+        return super().pinned(x, grad, unit, error) | is_second
+
     def tamed(self, x: Vector, grad: Vector) -> Vector:
-        """Where the other half could move, zero is no bound of the user's, and excuses nothing."""
-        is_inside = x.map(
-            lambda own, other, room: (own == 0) & (other == 0) & (room > 0),
-            self.others(x),
-            self.others(self.upper).map(jnp.minimum, self.upper),
-        )
-        return is_inside.map(jnp.where, grad, super().tamed(x, grad))
+        """Between two halves, zero is no bound of the user's, and excuses no NaN."""
+        is_inside = x.map(lambda own, other: (own == 0) & (other == 0), self.others(x))
+        return is_inside.where(self._is_split).map(jnp.where, grad, super().tamed(x, grad))
+
+    def unpenalised(self, move: Vector) -> Vector:
+        return move - move.where(self._is_split)
+
+    @property
+    def _is_split(self) -> Vector:
+        """Whether both halves have room."""
+        return self.upper.map(lambda own, other: (own > 0) & (other > 0), self.others(self.upper))

@@ -1,7 +1,6 @@
 """Conjugate gradients that report negative curvature."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,7 +35,7 @@ def conjugate_gradients(
     b: Vector,
     rtol: ArrayLike,
     max_products: ArrayLike,
-    preconditioner: Callable[..., Vector] | None = None,
+    preconditioner: Any = None,
 ) -> Solution:
     """Solve H z = b until the residual is at most rtol |b|.
 

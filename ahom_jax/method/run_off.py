@@ -46,7 +46,6 @@ def has_vanished(start: Start, x: Vector) -> Array:
     return growth(start, x).map(lambda share: (share > 0) & (share < _VANISHED)).any()
 
 
-@jax.jit
 def outward(start: Start, x: Vector) -> Vector:
     """x as a move away from the start: once some variable has grown far, one that is vanishing goes
     on shrinking. Along x y = 1, x itself has no part in the valley."""

@@ -71,7 +71,8 @@ class Profile:
         return math.nan
 
     def _starts(self, value: float) -> list[np.ndarray]:
-        """The nearest refit as it is, and moved along the trend. The lower is tried first."""
+        """The nearest refit moved along the trend, and as it is. Far beyond the refits that gave it
+        the trend may mislead, so there the lower is tried first."""
         position, best = self._position, self._best
         nearest = min(self._refits, key=lambda refit: abs(refit.x[position] - value))
         offset = nearest.x[position] - self._centre
@@ -79,5 +80,7 @@ class Profile:
         starts = [nearest.x + trend * (value - nearest.x[position]), nearest.x.copy()]
         for start in starts:
             start[position] = value
+        if not 0 < abs(offset) < abs(value - nearest.x[position]):
+            return starts
         moved, kept = (self._refitter.value(self._refitter.stored(start)) for start in starts)
         return starts[::-1] if kept < moved or math.isnan(moved) else starts

@@ -27,6 +27,7 @@ from problems import (
     libsvm,
     nist,
     programmes,
+    singular,
     synthetic,
 )
 from problems.flat_saddles import SADDLES, reached_bottom
@@ -34,7 +35,7 @@ from problems.guards import GUARDS, Guard, centred, hierarchy
 
 PARTS = ["nist", "nist-given", "saddles", "flat", "sets", "runaways", "cutest", "cutest-bounded"]
 PARTS += ["cutest-constrained", "programmes", "referee", "matrix-free", "constant", "valleys"]
-PARTS += ["guards", "collapses"]
+PARTS += ["guards", "collapses", "singular"]
 SCALES = [(1, 1), (1, 30), (1e-2, 1e-2), (1e2, 1e4), (1e2, 1), (1e-2, 1)]
 UNROLLED = {"HS25"}
 """Its sum is a Python loop, which takes too long to compile beside other problems."""
@@ -359,5 +360,6 @@ def tasks(part: str, settings: Any) -> list[Task]:
             for tol in dict.fromkeys(guard.tol for guard in GUARDS.values())
         ],
         "collapses": [partial(hierarchies, groups, seeds) for groups in (30, 600)],
+        "singular": [partial(f, seeds.times(3)) for f in (singular.penalised, singular.calendar)],
         "runaways": [partial(runaways, seeds, dtype) for dtype in dtypes],
     }.get(part, [])

@@ -19,6 +19,8 @@ from ahom_jax.cli.libsvm import read_libsvm
 _SAME = 1e-6
 """A peer gets the loosest of these tolerances with which its f is within this share of ours."""
 _TOLERANCES = 10.0 ** -np.arange(1, 11)
+_WARM_UP = 5
+"""Plain calls, since the first few run in NumPy."""
 
 
 def row(name: str, calls: dict[str, Callable[[], Any]], rounds: int, **rest: Any) -> dict[str, Any]:
@@ -52,7 +54,7 @@ def lasso(_: Path, rounds: int) -> list[dict[str, Any]]:
             fun = loss(design, y)
 
             def advance(w: Any, weight: Any) -> Any:
-                result = minimize(fun, w, l1=weight, options=Options(curvature="matrix_free"))
+                result = minimize(fun, w, l1=weight)
                 return result.x, (result.x, result.success)
 
             return jax.lax.scan(advance, jnp.zeros(400), weights)[1]
@@ -80,6 +82,7 @@ def logistic(folder: Path, rounds: int) -> list[dict[str, Any]]:
     if not common.available(folder, ["a9a"]):
         return []
     features, labels = read_libsvm(folder / "a9a")
+    features.indices, features.indptr = map(np.int32, (features.indices, features.indptr))
     signed = jnp.asarray(features.toarray() * (1 - 2 * labels)[:, None], "float32")
 
     def value(w: Any) -> float:
@@ -133,7 +136,7 @@ def intervals(_: Path, rounds: int) -> list[dict[str, Any]]:
         with jax.enable_x64(True):
             return np.array([[e.lower, e.upper] for e in peer.minos().merrors.values()]).T
 
-    found = ours()
+    found = [ours() for _ in range(_WARM_UP)][-1]
     apart = abs(np.array([found.lower - x, found.upper - x]) / theirs() - 1).max()
     calls = {"AHOM": ours, "MINOS": theirs}
     return [row("60 intervals", calls, rounds, check=f"they differ by {apart:.1g}")]
@@ -143,14 +146,13 @@ def marginal(_: Path, rounds: int) -> list[dict[str, Any]]:
     """Plain calls, on a Poisson model with 10^5 effects."""
     model, rows = sparse.mixed_model(10**5), []
     options = Options(compile="always")
-    x = model.solve(options=options).x
+    x = [model.solve(options=options).x for _ in range(2)][-1]  # the first is matrix-free on trial
     for name, of in ("errors of 2 of 10^5", np.arange(x.size) < 2), ("errors of all 10^5", None):
 
         def errors(of: Any = of) -> Any:
             return covariance(model.fun, x, model.args, of=of)
 
-        for _ in range(10):  # until it has been compiled
-            first = errors().stderr[1]
+        first = [errors().stderr[1] for _ in range(_WARM_UP)][-1]
         calls = {"AHOM": errors, "the fit": lambda: model.solve(options=options)}
         rows.append(row(name, calls, rounds, check=f"the covariate's is {first:.5f}"))
     return rows

@@ -73,7 +73,8 @@ def within_radius(model: Model, *, radius: Array, least_sigma: Array, wanted: Ar
 
 def _along_the_lowest(model: Model, found: Solution, *, length: Array, lowest: Array) -> Solution:
     """The solution plus a downhill move along the eigenvector of the `lowest` eigenvalue."""
-    signed, eigenvector = jnp.copysign(length, -model.slopes[0]), model.spectrum.vectors.row(0)
+    signed = jnp.where(model.slopes[0] < 0, length, -length)
+    eigenvector = model.spectrum.vectors.row(0)
     curved = found.curved + lowest * signed * (found.s.dot(eigenvector) + signed / 2)
     return found._replace(s=found.s + eigenvector * signed, curved=curved)
 

@@ -76,7 +76,8 @@ class Incumbent(NamedTuple):
     def on_a_tail(self, problem: Problem, start: Start) -> Vector:
         noise = problem.curvature.tuning.stiffness_error * self.noise(problem)
         level = run_off.tail_level(problem, noise)
-        return run_off.on_a_tail(start, self.point.x, self.model.stiffness, level)
+        x = problem.region.unpenalised(self.point.x)
+        return run_off.on_a_tail(start, x, self.model.stiffness, level)
 
     def far_out(self, problem: Problem, start: Start) -> Vector:
         """The variables on a tail, and those that have grown together until noise hides their

@@ -111,8 +111,8 @@ def radius_factor(problem: Problem, *, rho: Array, achieved: Array, accepted: Ar
     options = problem.options
     longer, shorter = (gamma ** (-1 / options.order) for gamma in (options.gamma1, options.gamma3))
     if options.fit_sigma:
-        vertex = jnp.nan_to_num(0.5 / (1 - achieved))
-        shorter = jnp.minimum(shorter, jnp.clip(vertex, _DEEPEST_CUT, _MILDEST_CUT))
+        vertex = jnp.fmax(0.5 / (1 - achieved), _DEEPEST_CUT)  # NaN takes the deepest cut
+        shorter = jnp.minimum(min(shorter, _MILDEST_CUT), vertex)
     return jnp.where(accepted, jnp.where(rho >= options.eta2, longer, 1), shorter).astype(rho.dtype)
 
 

@@ -92,5 +92,5 @@ def way_to_infinity(
     # Strong concavity is a pole's, unless it is noise on a tail, which the metric magnifies.
     sign *= (~spectrum.is_strongly_concave | has_a_tail).astype(sign.dtype)
     way = incumbent.with_tails(problem, start, incumbent.model.along(flat_part))
-    way = way.where(incumbent.point.x - start.x) * sign
+    way = problem.region.unpenalised(way.where(incumbent.point.x - start.x)) * sign
     return way.over(way.largest())

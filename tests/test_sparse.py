@@ -25,6 +25,7 @@ def searches(monkeypatch):
     """A list that grows by one for each search for a pattern."""
     seen, search = [], choice.pattern_of
     monkeypatch.setattr(choice, "_FOUND", type(choice._FOUND)())
+    monkeypatch.setattr(choice, "_HARD", [])
     monkeypatch.setattr(choice, "pattern_of", lambda *a: seen.append(1) or search(*a))
     return seen
 
@@ -61,6 +62,15 @@ def test_a_hard_problem_finds_its_pattern_once_for_its_index_arrays(searches, fl
     ):
         assert result.success and result.certificate.exact and np.allclose(result.x, x, atol=1e-6)
         assert result.certificate.min_eigenvalue == pytest.approx(1, rel=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("groups", [10_000, 30_000])
+def test_a_model_that_is_costly_to_certify_is_soon_solved_sparsely(groups, searches, float32):
+    """Matrix-free it takes a few hundred gradients, but thousands of products."""
+    first, second = (models.mixed_model(groups).solve() for _ in range(2))
+    assert second.certificate.exact and second.counts.products < 200 and len(searches) == 1
+    assert first.success and (first.certificate.exact or groups == 10_000)
 
 
 def test_an_easy_problem_is_solved_as_it_was_with_no_search(searches):

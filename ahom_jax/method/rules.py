@@ -45,7 +45,6 @@ class Rule(enum.IntEnum):
     SCOUTING = enum.auto()
     FINISHING_TRIALS = enum.auto()
     FREE_TRIALS = enum.auto()
-    CUT_MOVES = enum.auto()
     SHORT_RUNS = enum.auto()
     LONGER_RUNS = enum.auto()
     EXTRAPOLATION = enum.auto()

@@ -49,8 +49,13 @@ def has_vanished(start: Start, x: Vector) -> Array:
 def outward(start: Start, x: Vector) -> Vector:
     """x as a move away from the start: once some variable has grown far, one that is vanishing goes
     on shrinking. Along x y = 1, x itself has no part in the valley."""
-    has_grown = has_grown_far(start, x)
-    return x.map(lambda x, grown: jnp.where(has_grown & (FAR * grown < 1), -x, x), growth(start, x))
+    return _vanishing(start, x, has_grown_far(start, x)).map(jnp.where, -x, x)
+
+
+@jax.jit
+def _vanishing(start: Start, x: Vector, has_grown: Array) -> Vector:
+    """A variable vanishes in step with one that grows. Without that it is merely small."""
+    return growth(start, x).map(lambda grown: has_grown & (grown < 1 / FAR))
 
 
 @traced_once
@@ -77,7 +82,7 @@ def on_a_tail(start: Start, x: Vector, stiffness: Vector, level: Array) -> Vecto
 def plunging(start: Start, point: Point) -> Vector:
     """The variables that have grown far, and whose slope accounts for most of a negative f. The
     logarithm of a collapsing variance does, until it meets the wall where its exponential is 0."""
-    is_steep = (point.grad * point.x).map(lambda rise: (2 * rise < point.value) & (point.value < 0))
+    is_steep = (point.grad * point.x).map(lambda rise: (rise < point.value / 2) & (point.value < 0))
     return growth(start, point.x).map(lambda times, steep: (times > FAR) & steep, is_steep)
 
 
@@ -128,9 +133,7 @@ class Valley(NamedTuple):
 
     @classmethod
     def through(cls, start: Start, x: Vector, outward: Vector) -> "Valley":
-        """A variable vanishes in step with one that grows. Without that it is merely small."""
-        rates, has_grown = -outward / x, has_grown_far(start, outward)
-        is_small = growth(start, x).map(lambda grown: has_grown & (FAR * grown < 1))
+        rates, is_small = -outward / x, _vanishing(start, x, has_grown_far(start, outward))
         rates = rates.where(rates.map(lambda rate: (rate > 1 / 2) & (rate < 2))).where(is_small)
         return cls(x, outward, growth(start, outward), rates)
 

@@ -102,15 +102,12 @@ class Job(NamedTuple):
                 inputs = inputs._replace(operands=operands, structure=structure)
         resume = partial(program, device=place.device) if program else self.compiled
         piece = strategy.piece_gradients(solver.function, solver.platform, inputs.structure)
-        is_on_trial = self.is_on_trial
+        trial = choice.trial_gradients(piece) if self.is_on_trial else NEVER
         while True:
             spent = int(inputs.memory.counts.gradients)
             is_short = stepwise or (program and program.needs_short_calls)
             length = 0 if is_short else piece
-            pause = min(
-                spent + int(min(length, growth * max(spent, 1))),
-                choice.TRIAL if is_on_trial else NEVER,
-            )
+            pause = min(spent + int(min(length, growth * max(spent, 1))), trial)
             limits = inputs.limits._replace(pause_gradients=np.int32(pause))
             with place.entered():
                 outcome, state = resume(inputs._replace(limits=limits), state)
@@ -118,12 +115,15 @@ class Job(NamedTuple):
             status = int(outcome.result.status.block_until_ready())
             last_step = yield outcome
             if status != Status.RUNNING:
+                if trial != NEVER:
+                    products = int(outcome.memory.counts.products)
+                    choice.note_a_passed_trial(self.function, products=products)
                 return
             inputs = inputs._replace(memory=outcome.memory)
             if last_step is not None:
                 inputs = inputs._replace(limits=limits._replace(max_steps=np.int32(last_step)))
-            if is_on_trial and outcome.memory.counts.gradients >= choice.TRIAL:
-                is_on_trial, job = False, self.sparse_if_it_pays()
+            if trial != NEVER and outcome.memory.counts.gradients >= trial:
+                trial, job = NEVER, self.sparse_if_it_pays()
                 if job.inputs.structure:
                     if solver.bar:
                         solver.bar.close()

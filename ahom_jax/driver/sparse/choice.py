@@ -1,7 +1,7 @@
 """Whether a solve uses sparse curvature, and the patterns that have been found."""
 
 import hashlib
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from functools import lru_cache
 from typing import Any
 
@@ -23,6 +23,11 @@ from ahom_jax.pattern import Sparsity
 TRIAL = 400
 """A plain call that has taken this many gradients matrix-free, and is not done, is hard. Finding a
 pattern and factorising it a few times costs about as much."""
+_SHORTEST_TRIAL, _TRIALS_IN_A_PIECE = 100, 4
+"""Much of that cost is tracing, which does not grow with the problem. So a costly one gets a
+quarter of a second, or its first run of quasi-Newton steps."""
+_PRODUCTS_IF_HARD = 4 * TRIAL
+"""A solve cannot pause while it is being certified. If that took so many, the next is sparse."""
 BUDGET_FOR_A_TRIAL = 10 * TRIAL
 """Of a smaller `max_gradients`, a trial could waste too much."""
 _MOST_STEPS_PER_FACTOR = 5000
@@ -33,6 +38,8 @@ _KEPT = 16
 
 _FOUND: OrderedDict[tuple[Function, bytes], Sparsity | str] = OrderedDict()
 """The latest patterns, or why there is none, by the function and its index arrays."""
+_HARD: deque[Function] = deque(maxlen=_KEPT)
+"""The latest functions that passed their trial, but were costly to certify."""
 
 
 def may_be_sparse(function: Function, options: Options, inputs: Inputs) -> bool:
@@ -55,8 +62,18 @@ def may_be_sparse(function: Function, options: Options, inputs: Inputs) -> bool:
     )
 
 
+def trial_gradients(piece: int) -> int:
+    """For a function that takes so many gradients in a `piece` of about a second."""
+    return min(max(piece // _TRIALS_IN_A_PIECE, _SHORTEST_TRIAL), TRIAL)
+
+
+def note_a_passed_trial(function: Function, *, products: int) -> None:
+    if products > _PRODUCTS_IF_HARD:
+        _HARD.append(function)
+
+
 def is_known_to_be_hard(function: Function) -> bool:
-    return any(known == function for known, _ in _FOUND)
+    return function in _HARD or any(known == function for known, _ in _FOUND)
 
 
 def structure_if_it_pays(function: Function, inputs: Inputs) -> Structure | None:

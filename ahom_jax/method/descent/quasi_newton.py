@@ -131,7 +131,6 @@ class _Trial(NamedTuple):
         rho, achieved: That fall over the model's, and over the tangent's.
         accepted: Whether to move there.
         is_drift: Whether the secant memory proposed it only for the rounding of the data.
-        meets_a_bound: Whether it was accepted, and was cut short on one.
     """
 
     point: Point
@@ -144,7 +143,6 @@ class _Trial(NamedTuple):
     achieved: Array
     accepted: Array
     is_drift: Array
-    meets_a_bound: Any
 
 
 def run_trials(
@@ -232,8 +230,6 @@ def _try_next(problem: Problem, plan: Plan, last: Run) -> _Trial:
     fall, error = _fall(problem, plan, last, there, tangents, predicted=predicted)
     rho = jnp.where(predicted > 0, fall / predicted, -1)
     is_drift = last.moved & _is_drift(problem, plan, here, tangents.near, length=share * length)
-    accepted = (rho >= jnp.where(last.moved, _ARMIJO, problem.options.eta1)) & ~is_drift
-    is_cut = problem.region.bounded and problem.under(Rule.CUT_MOVES, accepted & (share < allowed))
     return _Trial(
         point=there,
         tangents=tangents,
@@ -243,9 +239,8 @@ def _try_next(problem: Problem, plan: Plan, last: Run) -> _Trial:
         error=error,
         rho=rho,
         achieved=fall / abs(tangents.near),
-        accepted=accepted,
+        accepted=(rho >= jnp.where(last.moved, _ARMIJO, problem.options.eta1)) & ~is_drift,
         is_drift=is_drift,
-        meets_a_bound=is_cut,
     )
 
 
@@ -320,11 +315,8 @@ def _next_radius(problem: Problem, radius: Array, trial: _Trial) -> Array:
 
 
 def _is_progress(problem: Problem, last: Run, trial: _Trial, secant: Secant) -> Array:
-    """Whether f fell measurably or, where it could not, both the slope and the gain halved. A move
-    that meets a bound may be too short for either, but leaves one variable fewer."""
+    """Whether f fell measurably or, where it could not, both the slope and the gain halved."""
     has_fallen = trial.fall > precision.rounding(problem, trial.point.value)
-    if problem.region.bounded:
-        has_fallen |= trial.meets_a_bound
     has_levelled = trial.tangents.far**2 < trial.tangents.near**2 / 4
     has_levelled &= secant.slope < last.secant.slope / 2
     return trial.accepted & (has_fallen | problem.under(Rule.LEVELLING, has_levelled) | ~last.moved)

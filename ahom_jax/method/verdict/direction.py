@@ -27,14 +27,14 @@ def way_on(
 ) -> Vector:
     """A unit direction that refutes the next order. At order 3, the way to an infimum, or zero."""
     point, model, cubic, lowest, _ = evidence.incumbent
-    along_cubic = cubic.direction.where(cubic.direction * (chi3 > 0).astype(chi3.dtype))
+    along_cubic = select(chi3 > 0, cubic.direction, cubic.direction.zeros())
     way = select(order == 0, -problem.projected_grad(point), lowest.direction)
     way = select(order == 2, along_cubic, way)
     way = select(order == 3, evidence.run_off, way)
     # Where derivatives overflow, what matters is the variables that went farthest to get there.
     travelled = abs(point.x - start.x) / start.sizes(start.x)
     farthest = travelled.largest()
-    way = way.where(travelled.map(lambda far: model.spectrum.finite | (_AS_FAR * far >= farthest)))
+    way = way.where(travelled.map(lambda far: model.spectrum.finite | (far >= farthest / _AS_FAR)))
     return way.over(way.largest()).unit()
 
 

@@ -65,8 +65,8 @@ _MESSAGES = {
     ),
     Status.RUNNING: "The solver has not finished.",
     Status.INVALID: (
-        "A lower bound or limit exceeds its upper one or is NaN, or an l1 weight is negative or "
-        "NaN. Nothing was solved."
+        "A lower bound or limit exceeds its upper one or is NaN, or an l1 weight is negative, "
+        "NaN, or infinite where the bounds exclude zero. Nothing was solved."
     ),
 }
 
@@ -126,7 +126,7 @@ def _explain_hidden(result: Any) -> str:
 
 def _explain_own_value(result: Any) -> str:
     error = result.clues.own_error
-    if error is None or error == 0:
+    if error is None or error == 0 or int(result.status) == Status.INVALID:
         return ""
     is_finite = abs(error) < np.finfo(error.dtype).max
     found = f"is off by about {abs(error):.2g}" if is_finite else "is not finite"

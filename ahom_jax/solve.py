@@ -3,11 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.constraint import Constraint
 from ahom_jax.driver.derivatives import implicit, optimality
+from ahom_jax.driver.inputs.prefixes import numpy_for
 from ahom_jax.driver.inputs.settings import DEFAULT_MAX_STEPS, examining
+from ahom_jax.driver.running.job import Job
 from ahom_jax.driver.running.meshes import on_auto_axes
 from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.driver.running.results import as_trees, with_clues
@@ -138,6 +141,17 @@ def certify(
             l1=rest[3],
             stored=True,
         )
-        return as_trees(job, job.run().result).certificate
+        return _unless_outside(job, as_trees(job, job.run().result).certificate)
 
     return on_auto_axes(judge, x, (args, bounds, constraints, l1))
+
+
+def _unless_outside(job: Job, certificate: Certificate) -> Certificate:
+    """The examination is of the nearest point within the bounds, which must not pass for x."""
+    parts, bounds = job.inputs.parts, job.inputs.bounds
+    if bounds is None:
+        return certificate
+    xp = numpy_for((parts, bounds, certificate))
+    triples = ([xp.asarray(each) for each in triple] for triple in zip(parts, *bounds, strict=True))
+    is_inside = ~xp.stack([((x < low) | (x > high)).any() for x, low, high in triples]).any()
+    return certificate._replace(order=jnp.asarray(xp.asarray(certificate.order) * is_inside))

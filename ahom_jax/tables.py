@@ -8,8 +8,8 @@ import numpy as np
 
 from ahom_jax.messages import entry_name
 
-ROWS = 50
-"""Of a table, and names in a list."""
+ROWS, _NAMES = 50, 10
+"""The most in a table, and in a list."""
 
 
 class Entries:
@@ -34,7 +34,8 @@ class Entries:
         return entry_name(path, np.shape(leaf), index // 2) + (".real", ".imag")[index % 2]
 
     def listed(self, positions: Any) -> str:
-        return ", ".join(map(self.name, positions[:ROWS])) + " and more" * (len(positions) > ROWS)
+        others = len(positions) - _NAMES
+        return ", ".join(map(self.name, positions[:_NAMES])) + f" and {others} more" * (others > 0)
 
 
 def table(titles: Sequence[str], rows: Iterable[Sequence[str]], *, count: int) -> list[str]:
@@ -48,7 +49,7 @@ def table(titles: Sequence[str], rows: Iterable[Sequence[str]], *, count: int) -
 
 
 def _is_a_parameter(leaf: Any) -> bool:
-    return jax.numpy.issubdtype(leaf.dtype, np.inexact)
+    return jax.numpy.issubdtype(jax.numpy.result_type(leaf), np.inexact)
 
 
 def _real(leaf: Any) -> np.ndarray:

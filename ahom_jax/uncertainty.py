@@ -30,9 +30,10 @@ _FAULTS = {
         "sparse, pass its pattern as `sparsity`"
     ),
     Fault.NO_FACTOR: "the pattern lacks entries of the Hessian. Find it again, or pass `of`",
+    Fault.SLACK_ROWS: "the constraints are too ill-conditioned for all at once. Pass `of`",
     Fault.BAD_TERMS: "the terms or their gradients are not finite",
 }
-_ABOUT_F = 1.5
+_ABOUT_F = 1.1
 """Terms whose sum is not within this factor of f are worth a word."""
 
 
@@ -93,7 +94,7 @@ class Covariance:
         if notes.terms_over_f > _ABOUT_F or notes.terms_over_f < 1 / _ABOUT_F:
             lines.append(
                 f"The terms add up to {notes.terms_over_f:.3g} times f. Unless they differ from it "
-                "by a constant or a penalty, these errors are wrong by that factor."
+                "by a constant or a penalty, these errors are wrong."
             )
         return "\n".join(lines)
 
@@ -131,6 +132,8 @@ def covariance(
         >>> float(ahom_jax.covariance(fun, 2.5, jnp.array([1.0, 2.0, 3.0, 4.0])).stderr)
         0.5
     """
+    if terms is not None and not callable(terms):
+        raise TypeError(f"terms must be a function of x and args, not {type(terms).__name__}.")
     tree, parts, _ = Tree.split(x)
     layout = Layout.of(parts)
     chosen = chosen_entries(of, tree, layout)
@@ -185,8 +188,6 @@ def _job(prepared: Callable[[str], Job], *, may_be_dense: bool, is_whole: bool) 
 
 
 def _with_terms(fun: Any, terms: Any, x: Any, *args: Any) -> tuple[Any, Any]:
-    if not callable(terms):
-        raise TypeError(f"terms must be a function of x and args, not {type(terms).__name__}.")
     leaves = jax.tree.leaves(terms(x, *args))
     are_real = all(jax.numpy.issubdtype(jax.numpy.result_type(t), np.floating) for t in leaves)
     if not are_real or sum(map(np.size, leaves)) < 2:

@@ -64,6 +64,15 @@ class Intervals:
         for reason in list(Reason)[1:]:
             if positions := [c.position for c in self._curves if reason in c.reasons]:
                 lines.append(f"{reason.value}: {entries.listed(positions)}")
+        is_rounded = (lower == x) & (upper == x)
+        if narrow := [
+            c.position
+            for c in self._curves
+            if is_rounded[c.position] and Reason.CROSSING in c.reasons
+        ]:
+            lines.append(
+                f"Too narrow for its dtype, so subtract an offset: {entries.listed(narrow)}"
+            )
         return "\n".join([*lines, self.message] if self.message else lines)
 
     def plot(self, axes: Any = None) -> Any:
@@ -83,6 +92,7 @@ class Intervals:
             ax.axhline(self.sigmas**2 / 2, color="0.5", linestyle=":")
             for end in filter(math.isfinite, (lower[position], upper[position])):
                 ax.axvline(end, color="C1")
+            ax.locator_params(axis="x", nbins=3)
             ax.set(xlabel=entries.name(position), ylabel="rise in f", ylim=(0, self.sigmas**2))
         return axes
 

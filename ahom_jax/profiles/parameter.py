@@ -13,6 +13,7 @@ from ahom_jax.result import Status
 NEGLIGIBLE = 1e-2
 """Of the rise that is sought. A smaller fall is no lower minimum, since it hardly moves an end."""
 _ULPS = 2
+_HUGE = 1e100
 
 
 class LowerPoint(Exception):
@@ -67,8 +68,14 @@ class Profile:
                 return rise
         if refit.status == Status.INFEASIBLE:
             return math.inf
+        if refit.value == math.inf and self._is_on_a_bound(refit):  # as -log x is at 0
+            return _HUGE
         self.failure = refit
         return math.nan
+
+    def _is_on_a_bound(self, refit: Refit) -> bool:
+        at, refitter = self._position, self._refitter
+        return refit.x[at] in (refitter.lower[at], refitter.upper[at])
 
     def _starts(self, value: float) -> list[np.ndarray]:
         """The nearest refit moved along the trend, and as it is. Far beyond the refits that gave it

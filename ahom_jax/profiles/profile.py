@@ -117,13 +117,15 @@ def _intervals(
         point = better and refitter.as_a_tree(better.x)
         return Intervals(nowhere, nowhere, x, sigmas, better=point, message=message, _curves=())
 
+    if (outside := np.flatnonzero(refitter.stored(refitter.start) != refitter.start)).size:
+        return none(f"x is NaN or outside its bounds in {entries.listed(outside)}.")
     best = refitter.fitted(refitter.start)
     if best.status != Status.CONVERGED:
         return none(f"x is no minimum, and a fit from it failed. {refitter.message(best)}")
     fall = refitter.value(refitter.stored(refitter.start), best.multipliers) - best.value
     if not abs(fall) <= NEGLIGIBLE * aim:
         fault = f"is no minimum, or only a local one: a fit from it is lower by {fall:.3g}"
-        fault = fault if fall > 0 else "does not meet the constraints"
+        fault = "is no minimum, or violates a constraint" if refitter.has_rows else fault
         return none(f"x {fault}. Profile from `.better`.", best)
 
     spread, curves, message = spread_at(best), [], ""
@@ -136,7 +138,10 @@ def _intervals(
             curves.append(curve)
             if one.failure and Reason.FAILURE in curve.reasons:
                 where = f"{entries.name(i)} = {one.failure.x[i]:.7g}"
-                message = f"The refit at {where} failed. {refitter.message(one.failure)}"
+                message = (
+                    f"The refit at {where} failed. If f is not defined there, bound that "
+                    f"parameter. The solver said: {refitter.message(one.failure)}"
+                )
     except LowerPoint as found:
         better = refitter.fitted(found.refit.x)
         return none(

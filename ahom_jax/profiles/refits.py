@@ -101,4 +101,6 @@ def _in_two_parts(solver: Solver, inputs: Inputs, *multipliers: Array) -> Array:
             value = solver.value(x, inputs.operands)
         info = jnp.finfo(solver.given.layout.dtype)
         leading = jax.lax.reduce_precision(value, info.nexp, info.nmant)
-        return jnp.stack([leading, value - leading]).astype(info.dtype)
+        return jnp.stack([leading, jnp.where(jnp.isinf(leading), 0, value - leading)]).astype(
+            info.dtype
+        )

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 _CLOSE = 1e-3
-"""A root within this share of its aim ends the search. One more secant step costs no refit."""
+"""The search ends when the root is within this share of its aim, and the next secant step is as
+short. That step then costs no refit."""
 _NARROW = 1e-5
 """So does a bracket this narrow for its distance, at a jump or at the edge of the feasible set."""
 _GROWTH = 10
@@ -75,8 +76,9 @@ def searched(rise_at: Callable[[float], float], side: Side) -> End:
         sample = _Sample(distance, rise_at(distance))
         if math.isfinite(sample.rise):
             before, last = last, sample
-        if abs(sample.root - 1) < _CLOSE:
-            return End(min(_corrected(before, last), side.room), Reason.CROSSING)
+        guess = _secant(before, last)
+        if abs(sample.root - 1) < _CLOSE and abs(guess - distance) < _CLOSE * distance:
+            return End(min(guess, side.room), Reason.CROSSING)
         if sample.rise < 1:
             is_level, inner = _is_level(inner, sample, is_flat=side.is_flat), sample
         else:
@@ -84,7 +86,7 @@ def searched(rise_at: Callable[[float], float], side: Side) -> End:
         if end := _end(inner, outer, side, is_level=is_level):
             return end
 
-        guess, is_shrinking = _secant(before, last), outer.distance - inner.distance < width / 2
+        is_shrinking = outer.distance - inner.distance < width / 2
         if math.isinf(outer.distance):
             farthest = min(_GROWTH * inner.distance, side.room)
             distance = guess if inner.distance < guess < farthest else farthest
@@ -115,11 +117,12 @@ def _end(inner: _Sample, outer: _Sample, side: Side, *, is_level: bool) -> End |
 
 
 def _is_level(near: _Sample, far: _Sample, *, is_flat: bool) -> bool:
-    """Near the minimum any profile rises little, so this one must also have risen far more."""
+    """Near the minimum any profile rises little, so this one must also have risen far more.
+    And what is left to its aim must be far more too."""
     if near.distance == 0:
         return False
     slope = abs(far.rise - near.rise) / math.log(far.distance / near.distance)
-    return slope < _LEVEL and (is_flat or _GROWTH * slope < far.rise)
+    return slope < min(_LEVEL, (1 - far.rise) / _GROWTH) and (is_flat or _GROWTH * slope < far.rise)
 
 
 def _secant(before: _Sample, last: _Sample) -> float:
@@ -128,8 +131,3 @@ def _secant(before: _Sample, last: _Sample) -> float:
         return math.nan
     per_root = (last.distance - before.distance) / (last.root - before.root)
     return last.distance + (1 - last.root) * per_root
-
-
-def _corrected(before: _Sample, last: _Sample) -> float:
-    guess = _secant(before, last)
-    return guess if abs(guess / last.distance - 1) < _GROWTH * _CLOSE else last.distance

@@ -200,6 +200,31 @@ def test_a_large_model_gets_errors_within_its_constraints(large):
 
 
 @slow
+def test_a_chain_of_constraints_gives_no_slack(large):
+    """All 1,000 are one parameter."""
+    x, tied, first = np.ones(1000), Constraint(jnp.diff, 0, 0), np.arange(1000) < 1
+
+    def errors(of):
+        return covariance(lambda x: jnp.sum((x - 1) ** 2) / 2, x, constraints=tied, of=of)
+
+    assert errors(first).stderr[0] == pytest.approx(1000**-0.5, rel=1e-4)
+    if large[2]:
+        assert np.isnan(errors(None).stderr).all()
+
+
+@slow
+def test_an_ill_conditioned_walk_gets_its_error_or_an_infinite_one():
+    """Entry k of a twice-summed noise has the variance 1^2 + ... + (k + 1)^2."""
+    for size in 600, 1000, 5100:
+        of, k = np.isin(np.arange(size), [10, 510, size - 1]), np.array([11, 511, size])
+        found = covariance(
+            lambda x: jnp.sum(jnp.diff(jnp.pad(x, (2, 0)), 2) ** 2) / 2, np.zeros(size), of=of
+        ).stderr[of]
+        is_right = np.isclose(found, np.sqrt(k * (k + 1.0) * (2 * k + 1) / 6), rtol=0.01)
+        assert np.all(is_right | (np.isinf(found) & (size > 600)))
+
+
+@slow
 def test_under_jit_with_a_pattern_that_fits_or_is_stale(monkeypatch):
     monkeypatch.setattr(program, "MOST", 100)
     grid = np.arange(600).reshape(24, 25)

@@ -50,10 +50,16 @@ def test_a_lasso_on_raw_data(weight, options):
         assert result.certificate.min_eigenvalue == pytest.approx(eigenvalue, rel=1e-4)
 
 
-def test_logistic_regression_matches_liblinear():
+def test_logistic_regression_matches_scikit_learn():
     design, y = datasets.load_breast_cancer(return_X_y=True)
     design = (design - design.mean(axis=0)) / design.std(axis=0)
-    settings = {"solver": "liblinear", "fit_intercept": False, "tol": 1e-10, "random_state": 0}
+    settings = {
+        "solver": "saga",
+        "fit_intercept": False,
+        "tol": 1e-9,
+        "max_iter": 10**6,
+        "random_state": 0,
+    }
     peer = linear_model.LogisticRegression(l1_ratio=1, **settings).fit(design, y).coef_[0]
     result = minimize(
         lambda w: jnp.sum(jax.nn.softplus((1 - 2 * y) * (design @ w))), 0 * peer, l1=1
@@ -76,6 +82,7 @@ def test_the_certificate_is_of_the_penalised_problem():
     assert certificate.order == 0 and certificate.grad_norm == pytest.approx(5**0.5)
     np.testing.assert_allclose(certificate.direction, np.array([2, -1, 0, 0, 0]) / 5**0.5, 1e-6)
     assert certify(distance, shrunk(Y, 1), l1=1.0).order == 3
+    assert certify(distance, Y, l1=np.inf).order == certify(distance, Y, bounds=(0, 1)).order == 0
 
 
 @pytest.mark.parametrize(("slope", "order"), [(0.9, 3), (1.0, 1), (-1.0, 1)])
@@ -171,6 +178,7 @@ def test_a_stall_at_the_kink_of_abs_names_l1():
         (Y, np.nan, "NaN"),
         (Y, np.ones(4), r"l1 weight of x must .* \(5,\)"),
         ({"a": Y}, {"b": 1.0}, "pytree prefix"),
+        (Y, 1j, "l1 weight of x must"),
         (Y + 1j, 1.0, "complex"),
     ],
 )

@@ -66,6 +66,24 @@ def test_an_end_is_a_bound_or_infinite_or_nan_with_the_reason():
     assert len(intervals.plot()) == 6
 
 
+def test_a_profile_that_levels_off_near_its_aim():
+    def fun(x, height):
+        return height * x**2 / (1 + x**2)
+
+    assert profile(fun, 0.0, 0.4999).upper == np.inf
+    assert profile(fun, 0.0, 0.501).upper == pytest.approx(500**0.5, rel=1e-3)
+
+
+def test_a_pole_on_a_bound_a_narrow_interval_and_a_point_outside():
+    def fun(p):
+        return p[0] - jnp.log(p[0]) / 10 + ((p[1] - 2459000.5) / 0.01) ** 2
+
+    x = 0.1, 2459000.5, True
+    intervals = profile(fun, x, sigmas=3, bounds=(0, None))
+    assert 0 <= intervals.lower[0] < 1e-5 and "offset: x[1]" in str(intervals)
+    assert "outside its bounds in x[0]" in profile(fun, x, bounds=(1, None)).message
+
+
 def test_a_lower_minimum_and_a_point_that_is_none_are_reported():
     def wells(x):
         well = jnp.exp(-((x[0] - 1) ** 2) / 0.02)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ahom_jax.constraints import rounds, tangent, tolerance
-from ahom_jax.constraints.jacobian import linearized
+from ahom_jax.constraints.jacobian import Products, linearized
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.constraints.newton import Guess, polish
 from ahom_jax.constraints.verdict import exact_terms
@@ -23,8 +23,8 @@ from ahom_jax.driver.tracing import autodiff
 _FITTED_SHARE = 1e-6
 """Within this share of its scale a row is on its limit. Other solvers leave about that much."""
 _STIFFNESS_POWER = -0.375
-"""Of eps. Without a dense Jacobian a penalty holds the rows, and leaves an error of its inverse:
-about 1e-6 of a variance in float64. A stiffer one would hide soft modes of H."""
+"""Of eps. Without a dense Jacobian a penalty holds the rows, about 1e6 times as stiffly as f in
+float64. A stiffer one would hide soft modes of H."""
 _SLIGHT_GAIN, _SLIGHT_SHARE = 0.005, 1e-4
 """A point counts as the minimum if a Newton step gains less than both: that of a tenth of a
 standard error, and in case f is a mean, this share of f."""
@@ -38,6 +38,7 @@ class Fault(enum.IntEnum):
     UNCONVERGED = enum.auto()
     NO_FACTOR = enum.auto()
     BAD_TERMS = enum.auto()
+    SLACK_ROWS = enum.auto()
 
 
 class Errors(NamedTuple):
@@ -62,6 +63,7 @@ class Fit(NamedTuple):
     Attributes:
         objective, curvature, x: f, or under constraints their exact merit function, and the point.
         projector: On the moves that the active rows allow, if the Jacobian is dense.
+        rows: If it is not, the active ones, scaled so that the penalty's Hessian is A^T A.
         meat: With `terms`, a function whose Hessian at x is the sum of their squared gradients.
         terms_over_f: Their sum over f, or 1 if there are none.
         eps, given_eps: The rounding errors of the arithmetic, and of the user's own.
@@ -71,6 +73,7 @@ class Fit(NamedTuple):
     curvature: Curvature
     x: Vector
     projector: Array | None
+    rows: Products | None
     meat: Objective | None
     terms_over_f: Array
     eps: float
@@ -79,20 +82,23 @@ class Fit(NamedTuple):
     @classmethod
     def of(cls, solver: Solver, inputs: Inputs) -> "Fit":
         """The terms, if there are any, are the function's auxiliary output."""
-        x, projector, curvature = solver.pack(inputs.parts), None, None
+        x, projector, rows = solver.pack(inputs.parts), None, None
         if isinstance(solver, ConstrainedSolver):
-            objective, curvature, projector = _along_the_constraints(solver.constrained(inputs))
+            merit = _along_the_constraints(solver.constrained(inputs))
+            objective, curvature, projector, rows = merit
         else:
             objective = solver.objective(x, inputs.operands, inputs.bounds)
+            curvature = solver.curvature(objective, inputs.structure)
         x = objective.region.clip(x)
         meat, terms_over_f = None, jnp.ones((), x.dtype)
         if solver.given.aux_avals:
             meat, terms_over_f = _meat(solver, x, inputs.operands)
         return cls(
             objective=objective,
-            curvature=curvature or solver.curvature(objective, inputs.structure),
+            curvature=curvature,
             x=x,
             projector=projector,
+            rows=rows,
             meat=meat,
             terms_over_f=terms_over_f,
             eps=solver.function.eps,
@@ -133,7 +139,7 @@ def _meat(solver: Solver, x: Vector, operands: list[Any]) -> tuple[Objective, Ar
     return Objective(derivatives, (operands, terms)), jnp.sum(terms) / value
 
 
-def _along_the_constraints(constrained: Constrained) -> tuple[Objective, Curvature, Array | None]:
+def _along_the_constraints(constrained: Constrained) -> tuple[Objective, Curvature, Any, Any]:
     """The exact merit function at x0, which is NaN if x0 is infeasible.
 
     With a dense Jacobian its Hessian couples no move along the active rows to any other, so its
@@ -151,7 +157,8 @@ def _along_the_constraints(constrained: Constrained) -> tuple[Objective, Curvatu
     report, *_ = polish(
         constrained, Guess(x, none, unit), moves=jnp.bool_(False), budget=jnp.int32(NEVER)
     )
-    lengths, active, projector = linear[2].norms(unit), report.held.active, None
+    jacobian: Any = linear[2]
+    lengths, active, projector, rows = jacobian.norms(unit), report.held.active, None, None
     penalty = 1.0 if report.geometry else problem.eps**_STIFFNESS_POWER
     terms = exact_terms(constrained, report, penalty / jnp.where(lengths > 0, lengths, 1) ** 2)
     terms = terms._replace(
@@ -163,4 +170,7 @@ def _along_the_constraints(constrained: Constrained) -> tuple[Objective, Curvatu
         units = report.unit.blocks[0]
         normal = units[:, None] * report.geometry.normal / units[None, :]
         projector = jnp.eye(len(units), dtype=units.dtype) - normal
-    return constrained.objective(terms), rounds.curvature_of(constrained, terms), projector
+    else:
+        whole = Products(jacobian.forward, jacobian.backward, problem.eps, 0, x.dtype)
+        rows = whole.split(jnp.where(active, jnp.sqrt(terms.penalties), 0), x.map(jnp.ones_like))
+    return constrained.objective(terms), rounds.curvature_of(constrained, terms), projector, rows

@@ -3,7 +3,8 @@
 No eigenpairs show what the data leave open. So the variances are found twice, the second time after
 a Newton step and with four times the slight shift that makes a singular Hessian definite. That of
 an identified parameter stays as it was. One in a flat mode has only the shift to thank, and one on
-a ridge or a tail has a curvature that the step takes away.
+a ridge or a tail has a curvature that the step takes away. The two also show what the shift has
+taken from the others, which is given back.
 """
 
 from collections.abc import Callable
@@ -26,8 +27,13 @@ from ahom_jax.driver.errors.fit import Errors, Fault, Fit, unknown_errors, with_
 
 _FIRST_MARGIN, _GROWTH = 2, 4
 """The first shift over the noise in an eigenvalue, and the factor from each pass to the next."""
-_STEADY = 1.5
-"""A variance may change by this factor between passes. A tail like exp(-x) changes it by e."""
+_STEADY = 1.2
+"""A variance may change by this factor between passes. A tail like exp(-x) changes it by e.
+Within it, extrapolating to no shift leaves at most a hundredth of an error."""
+_ON_THE_ROWS, _MOST_CORRECTIONS = 1e-5, 500
+"""The residual and the budget of the iteration that takes up the penalty's slack."""
+_SLIGHT_SLACK = 1e-2
+"""The share by which that may change a multiplier, if the factor alone is to give the errors."""
 _MOST_PASSES = 5
 """Beside a ridge, rounding x leaves the Hessian slightly concave until a step or two undo that."""
 _SOLVED_POWER, _STEP_POWER = 0.6, 0.375
@@ -73,7 +79,11 @@ def marginal(fit: Fit, chosen: Array | None) -> Errors:
     matrix, stderr, fault, gain = earlier.errors
     change = (earlier.alone / later.alone) ** 2
     is_known = is_free & (((change < _STEADY) & (change > 1 / _STEADY)) | (earlier.alone == 0))
+    shifts_left = 1 / (_GROWTH - 1)  # from the first pass to none, in steps from the second
+    kept = jnp.where(stderr > 0, (later.errors.stderr / stderr) ** 2, 1)
+    stderr *= jnp.sqrt(abs(1 + shifts_left * (1 - kept)))
     if matrix is not None:
+        matrix += shifts_left * (matrix - later.errors.matrix)
         matrix = with_unknowns(matrix, is_known=is_known[chosen], is_free=is_free[chosen])
     fault = jnp.where(later.is_sound, fault, later.errors.fault)
     return Errors(matrix, jnp.where(is_known, stderr, unknown_errors(is_free)), fault, gain)
@@ -108,7 +118,7 @@ def _pass_at(fit: Fit, x: Vector, chosen: Array | None, *, margin: Array) -> _Pa
     blank = _blank(fit, chosen)
     errors, alone = when(
         fault == Fault.NONE.value,
-        lambda _: _of_all(system) if chosen is None else _of_some(fit, system, chosen),
+        lambda _: _of_all(fit, system) if chosen is None else _of_some(fit, system, chosen),
         (blank.errors._replace(fault=fault), blank.alone),
     )
     # Away from a minimum, a Newton step could change any curvature.
@@ -149,10 +159,42 @@ def _system(fit: Fit, x: Vector, *, margin: Array) -> _System:
     return _System(point, unit, solve, inverse)
 
 
-def _of_all(system: _System) -> tuple[Errors, Array]:
+def _on_the_rows(fit: Fit, system: _System, solved: Solution) -> tuple[Solution, Array]:
+    """A solution without what the penalty let the rows give, and the share by which that changes
+    their multipliers. Along a chain of rows the slack adds up, however stiff each is.
+
+    The multipliers solve a system in A K^-1 A^T, where K is the penalised Hessian.
+    """
+    rows, unit = fit.rows, system.unit
+    if rows is None:
+        return solved, jnp.zeros((), unit.dtype)
+
+    def response(forces: Vector) -> Vector:
+        return system.solve(rows.backward(forces.blocks[0]) * unit, _SOLVED_POWER).vector
+
+    def slack(move: Vector) -> Vector:
+        return Vector((rows.forward(move * unit),))
+
+    given = slack(solved.vector)
+    forces = conjugate_gradients(
+        lambda forces: slack(response(forces)), given, _ON_THE_ROWS, _MOST_CORRECTIONS
+    )
+    corrected = solved._replace(
+        vector=solved.vector - response(forces.vector),
+        converged=solved.converged & forces.converged,
+    )
+    return corrected, (forces.vector - given).over(given.norm()).norm()
+
+
+def _of_all(fit: Fit, system: _System) -> tuple[Errors, Array]:
     assert system.inverse
     stderr = _flat(system.unit) * jnp.sqrt(abs(system.inverse.factor.inverse_diagonal()))
-    return Errors(None, stderr, jnp.int32(Fault.NONE), gain=jnp.zeros((), stderr.dtype)), stderr
+    is_slack: Any = False
+    if fit.rows:
+        solved = system.solve(draws.for_a_check(system.unit).where(system.unit), _SOLVED_POWER)
+        is_slack = ~(_on_the_rows(fit, system, solved)[1] <= _SLIGHT_SLACK)
+    fault = first((is_slack, Fault.SLACK_ROWS), otherwise=Fault.NONE)
+    return Errors(None, stderr, fault, gain=jnp.zeros((), stderr.dtype)), stderr
 
 
 def _of_some(fit: Fit, system: _System, chosen: Array) -> tuple[Errors, Array]:
@@ -162,14 +204,16 @@ def _of_some(fit: Fit, system: _System, chosen: Array) -> tuple[Errors, Array]:
 
     def column(index: Array) -> tuple[Array, Array, Array]:
         axis = unit.indices().map(lambda i: (i == index).astype(unit.dtype)).where(unit)
-        solved = alone = system.solve(axis, _SOLVED_POWER)
+        alone = system.solve(axis, _SOLVED_POWER)
+        solved = bread = _on_the_rows(fit, system, alone)[0]
         is_finite: Any = True
         if meat:
-            image = meat(alone.vector)
-            solved, is_finite = system.solve(image, _SOLVED_POWER), jnp.isfinite(image.sum())
+            image = meat(bread.vector)
+            solved = _on_the_rows(fit, system, system.solve(image, _SOLVED_POWER))[0]
+            is_finite = jnp.isfinite(image.sum())
         fault = first(
             (jnp.logical_not(is_finite), Fault.BAD_TERMS),
-            (~(alone.converged & solved.converged), Fault.UNCONVERGED),
+            (~(bread.converged & solved.converged), Fault.UNCONVERGED),
             otherwise=Fault.NONE,
         )
         return _flat(solved.vector)[chosen], alone.vector.dot(axis), fault

@@ -32,6 +32,8 @@ def for_each_part(
             array = xp.asarray(none if entry is None else entry)
             if kind == "c":  # a real entry applies to both halves, and a complex one to each
                 array = xp.stack([array.real, array.imag if xp.iscomplexobj(array) else array], -1)
+            elif xp.iscomplexobj(array):
+                raise TypeError("It is complex.")
             with np.errstate(over="ignore"):
                 parts.append(xp.broadcast_to(array.astype(dtype or own_dtype), shape))
         except (TypeError, ValueError) as error:

@@ -1,7 +1,7 @@
 """A JAX optimiser that does not stop at saddle points, not even degenerate ones."""
 
 from ahom_jax.adapters.migration import migrate
-from ahom_jax.adapters.minibatch import minibatch
+from ahom_jax.adapters.minibatch import averaged, minibatch
 from ahom_jax.adapters.optax import ahom
 from ahom_jax.adapters.scipy import scipy_method
 from ahom_jax.constraint import Constraint
@@ -22,6 +22,7 @@ __all__ = [
     "Result",
     "Status",
     "ahom",
+    "averaged",
     "certify",
     "covariance",
     "migrate",

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ahom_jax.adapters.minibatch import FORMAT, pace_from_format_1, square_from_format_1
+from ahom_jax.adapters.minibatch import FORMAT, MinibatchState, upgraded
+from ahom_jax.stochastic.direction import Metric
+from ahom_jax.stochastic.length import Pace
 
 Path = tuple[str, ...]
 
@@ -28,18 +30,13 @@ def migrate(stored: Any, *, like: Any) -> Any:
         >>> optimizer, params = ahom_jax.minibatch(), {"w": jnp.ones(3)}
         >>> stored = optimizer.init(params)  # or checkpointer.restore(path)
         >>> int(ahom_jax.migrate(stored, like=optimizer.init(params)).version)
-        2
+        3
     """
     old, fresh = _by_path(stored), _by_path(like)
     for path in fresh:
         if path[-2:] == ("pace", "peak"):  # only a MinibatchState has one
             old = _upgraded(old, fresh, root=path[:-2])
-    if differing := sorted(old.keys() ^ fresh.keys()):
-        side = "stored" if differing[0] in old else "like"
-        raise ValueError(
-            f"Only `{side}` has {'/'.join(differing[0])}. Pass as `like` the state of the "
-            "optimiser that was stored, with the same wrappers and parameters."
-        )
+    _check_the_paths(old.keys(), fresh.keys())
     leaves = [_placed(old[path], leaf, path) for path, leaf in fresh.items()]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
@@ -62,18 +59,63 @@ def _upgraded(old: dict[Path, Any], fresh: dict[Path, Any], root: Path) -> dict[
     version = np.unique(old.get((*root, "version"), FORMAT))
     if np.all(version == FORMAT):
         return old
-    if np.any(version != 1):
+    if version.tolist() not in ([1], [2]):
         raise ValueError(f"This state has format {version.max()}. Upgrade ahom-jax to open it.")
 
-    pace, metric = (*root, "pace"), (*root, "metric")
-    new = {path: leaf for path, leaf in old.items() if not _is_under(path, pace)}
-    if (*metric, "count") in new:
-        new[*metric, "seen"] = new.pop((*metric, "count"))
-    for path in [path for path in new if _is_under(path, (*metric, "square"))]:
-        new[path] = square_from_format_1(new[path], seen=new[*metric, "seen"])
-    fields = pace_from_format_1(old[*pace, "length"], weights=fresh[*pace, "weights"])._asdict()
-    new[*root, "version"] = fresh[*root, "version"]
-    return new | {(*pace, name): value for name, value in fields.items()}
+    stored = {path[len(root) :]: leaf for path, leaf in old.items() if _is_under(path, root)}
+    wanted = {path[len(root) :]: leaf for path, leaf in fresh.items() if _is_under(path, root)}
+    shaped = {
+        name: [path for path in wanted if _is_under(path, ("metric", name))]
+        for name in ("mean", "square")
+    }
+    paths = [*shaped["mean"], *shaped["square"]]
+    _check_the_paths(
+        {(*root, *p) for p in stored if p[1:2] in (("mean",), ("square",))},
+        {(*root, *p) for p in paths},
+    )
+    for path in paths:
+        _check_the_shape(stored[path], wanted[path], (*root, *path))
+
+    is_first = version[0] == 1
+    names = ["length"] if is_first else Pace._fields[:4]
+    metric = Metric(
+        seen=stored["metric", "count" if ("metric", "count") in stored else "seen"],
+        norm=stored["metric", "norm"],
+        mean=[stored[path] for path in shaped["mean"]],
+        square=[stored[path] for path in shaped["square"]],
+        factors=stored["metric", "factors"],
+        roots={},
+    )
+    length, *others = (stored["pace", name] for name in names)
+    pace = Pace(length, *others) if others else Pace(length, scatter=0 * length)
+    state = upgraded(MinibatchState(stored["version",], stored["count",], pace, metric))
+    if is_first:  # it did not store the weights' norm
+        state = state._replace(pace=state.pace._replace(weights=None, squares=None))
+
+    # An average is new too. It has seen no step, so the next parameters replace it.
+    new = wanted | _by_path(state._replace(metric=state.metric._replace(mean=None, square=None)))
+    new |= dict(zip(paths, [*state.metric.mean, *state.metric.square], strict=True))
+    if ("average", "steps") in new:
+        new["average", "steps"] = np.zeros_like(stored["count",])
+    others = {path: leaf for path, leaf in old.items() if not _is_under(path, root)}
+    return others | {(*root, *path): leaf for path, leaf in new.items()}
+
+
+def _check_the_paths(stored: Any, like: Any) -> None:
+    if differing := sorted(stored ^ like):
+        side = "stored" if differing[0] in stored else "like"
+        raise ValueError(
+            f"Only `{side}` has {'/'.join(differing[0])}. Pass as `like` the state of the "
+            "optimiser that was stored, with the same wrappers and parameters."
+        )
+
+
+def _check_the_shape(stored: Any, like: Any, path: Path) -> None:
+    if np.shape(stored) != np.shape(like):
+        raise ValueError(
+            f"{'/'.join(path)} was stored with shape {np.shape(stored)}, and `like` has "
+            f"{np.shape(like)}. Initialise it from the parameters that were trained."
+        )
 
 
 def _is_under(path: Path, root: Path) -> bool:
@@ -81,11 +123,7 @@ def _is_under(path: Path, root: Path) -> bool:
 
 
 def _placed(stored: Any, like: Any, path: Path) -> Any:
-    if np.shape(stored) != np.shape(like):
-        raise ValueError(
-            f"{'/'.join(path)} was stored with shape {np.shape(stored)}, and `like` has "
-            f"{np.shape(like)}. Initialise it from the parameters that were trained."
-        )
+    _check_the_shape(stored, like, path)
     if not isinstance(like, jax.Array):
         return stored
     if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):

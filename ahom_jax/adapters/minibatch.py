@@ -11,13 +11,17 @@ import optax
 from jax import Array
 
 from ahom_jax.adapters import protocol
-from ahom_jax.core.control import varying_like
+from ahom_jax.core.control import rarely, varying_like
 from ahom_jax.driver.running.meshes import on_auto_axes
 from ahom_jax.jax_compat.modes import quiet
-from ahom_jax.stochastic.direction import Metric, blank, direction, total
-from ahom_jax.stochastic.length import Pace, adapted
+from ahom_jax.stochastic import formats
+from ahom_jax.stochastic.average import Average
+from ahom_jax.stochastic.direction import Metric, blank, direction, is_sampled
+from ahom_jax.stochastic.length import Pace, adapted, is_trained
 
-FORMAT = 2
+FORMAT = 3
+_MOST_SKIPS = 20
+"""Gradients in a row that are not finite. Loss scaling, from 2^16 down, makes fewer."""
 
 
 class MinibatchState(NamedTuple):
@@ -28,16 +32,24 @@ class MinibatchState(NamedTuple):
         count: Updates so far, at which a schedule is read.
         pace: The length of a step. `pace.length` compares with Adam's rate.
         metric: What the gradients have shown.
+        skips: The latest gradients in a row that were not finite.
+        average: That of the weights, if it is kept.
     """
 
     version: Array
     count: Array  # type: ignore[assignment]
     pace: Pace
     metric: Metric
+    skips: Any = None  # the defaults let a pickle of an earlier format load
+    average: Average | None = None
 
 
 def minibatch(
-    *, scale: optax.ScalarOrSchedule = 1.0, weight_decay: float = 0.0
+    *,
+    scale: optax.ScalarOrSchedule = 1.0,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
+    mask: Any = None,
+    average: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Training on minibatches with no learning rate, in the place of `optax.adam(rate)`.
 
@@ -46,16 +58,21 @@ def minibatch(
     the run goes on, and is cut while the steps overshoot. Both come from the incoming gradients
     alone, so transforms before it in a chain work as usual.
 
-    `update(grads, state, params)` skips a gradient that is not finite. Without `params` it keeps to
-    the size that the weights had at `init`. Keywords such as `value_fn` are accepted and not used.
+    `update(grads, state, params)` skips a gradient that is not finite. After 20 such in a row, the
+    updates are NaN. Without `params` it keeps to the size that the weights had at `init`. Keywords
+    such as `value_fn` are accepted and not used.
 
-    The state holds two numbers for each parameter, float32 at least, as Adam's does. Each side of a
-    matrix adds about 128 for each of its entries. A side above 4,096 adds none, and stays diagonal.
+    The state holds two numbers for each parameter, float32 at least, as Adam's does, and one more
+    for the average. Whitening adds about a fifth of a number on large matrices, and at most two.
 
     Args:
-        scale: A number or a schedule that multiplies the length. The length already falls with
-            time, so start a decay higher: `optax.cosine_decay_schedule(2.0, steps)`.
-        weight_decay: As in AdamW: each step removes this share of a parameter, times its length.
+        scale: A number or a schedule that multiplies the length, which already falls with time.
+        weight_decay: A number or a schedule. As in AdamW, each step removes this share of a
+            parameter, times its length.
+        mask: As in `optax.adamw`, the leaves that decay: a pytree prefix of booleans, or a function
+            of the parameters that gives one.
+        average: Whether to keep an average of the weights, for `averaged`. It takes the place of a
+            decaying schedule, and changes no step.
 
     Example:
         >>> import jax, jax.numpy as jnp, optax, ahom_jax
@@ -74,64 +91,139 @@ def minibatch(
     for name, number in ("scale", scale), ("weight_decay", weight_decay):
         if isinstance(number, Real) and not 0 <= float(number) < math.inf:
             raise ValueError(f"{name} must be finite and not negative, not {number!r}.")
-    decay = None if isinstance(weight_decay, Real) and weight_decay == 0 else weight_decay
+    has_decay = not (isinstance(weight_decay, Real) and weight_decay == 0)
 
     def init_fn(params: optax.Params) -> MinibatchState:
-        pace = Pace.first(weights=_norm(params))
-        return MinibatchState(jnp.int32(FORMAT), jnp.int32(0), pace, blank(params))
+        version, count, skips = map(jnp.int32, (FORMAT, 0, 0))
+        pace, mean = Pace.first(jax.tree.leaves(params)), Average.first(params) if average else None
+        return MinibatchState(version, count, pace, blank(params), skips=skips, average=mean)
 
     def update_fn(
         updates: optax.Updates, state: Any, params: optax.Params | None = None, **_: Any
     ) -> tuple[optax.Updates, MinibatchState]:
-        if state.pace.peak is None:
-            state = _unpickled(state)
+        if state.skips is None:  # a pickle loads into today's classes, and needs no `migrate`
+            state = upgraded(state, params)
         protocol.check_format(state, FORMAT)
-        if params is None and decay is not None:
-            raise ValueError("weight_decay needs the parameters: update(grads, state, params).")
+        if params is None and (average or _is_known_not_to_be_zero(weight_decay)):
+            name = "average" if average else "weight_decay"
+            raise ValueError(f"{name} needs the parameters: update(grads, state, params).")
         grads = _aligned(updates, state.metric.mean)
         params = None if params is None else _aligned(params, state.metric.mean)
-        factor = jnp.asarray(scale(state.count) if callable(scale) else scale, jnp.float32)
+        if average and state.average is None:
+            state = state._replace(average=Average.first(params))
+        factor, decay = (
+            jnp.asarray(given(state.count) if callable(given) else given, jnp.float32)
+            for given in (scale, weight_decay)
+        )
+        decays = _decays(decay, mask, grads if params is None else params) if has_decay else None
         with quiet():
             return on_auto_axes(
-                lambda grads, rest: _step(grads, *rest), grads, (state, params, factor, decay)
+                lambda grads, rest: _step(grads, *rest), grads, (state, params, factor, decays)
             )
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-def pace_from_format_1(length: Array, weights: Array) -> Pace:
-    """Format 1's direction had a fixed norm. Whitening may now stretch it, so the length halves."""
-    scatter, peak = (jnp.zeros_like(length) for _ in range(2))  # apart, so both can be donated
-    return Pace(jnp.asarray(length) / 2, scatter, peak, weights)
+def averaged(state: Any, params: Any = None) -> Any:
+    """The averaged weights of `minibatch(average=True)`, to evaluate or keep in place of the last.
+
+    They have the structure and dtypes of the parameters.
+
+    Args:
+        state: The optimiser's state, or any tree around it, such as a chain's or a `TrainState`.
+        params: Needed only if another optimiser trains some parts, as under `optax.partition`.
+            Those are then taken from here.
+
+    Example:
+        >>> import jax.numpy as jnp, ahom_jax
+        >>> state = ahom_jax.minibatch(average=True).init({"w": jnp.ones(2)})
+        >>> ahom_jax.averaged(state)["w"].tolist()
+        [1.0, 1.0]
+    """
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, Average))
+    trees = [node.as_parameters() for node in nodes if isinstance(node, Average)]
+    if not trees:
+        raise ValueError("This state holds no average. Make it with minibatch(average=True).")
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    def owned(last: Any, *averages: Any) -> Any:
+        found = [leaf for leaf in averages if not is_masked(leaf)]
+        if len(found) > 1:
+            raise ValueError("This tree holds several averages of one leaf. Pass only one state.")
+        if is_masked(last) and not found:
+            raise ValueError("Some parts have no average. Call averaged(state, params).")
+        return found[0] if found else last
+
+    filled = trees[0] if params is None else params
+    return jax.tree.map(
+        lambda *leaves: owned(leaves[-1], *leaves[:-1]), *trees, filled, is_leaf=is_masked
+    )
 
 
-def square_from_format_1(square: Array, seen: Array) -> Array:
-    """Format 1's mean squares began at zero, and kept 0.97 of themselves at each step."""
-    filled = 1 - 0.97 ** jnp.maximum(seen, 1).astype(square.dtype)
-    return square / jnp.expand_dims(filled, tuple(range(filled.ndim, square.ndim)))  # for lanes
+def upgraded(old: MinibatchState, params: Any = None) -> MinibatchState:
+    """From format 1, which has no peak, or from format 2. It may have leading axes of lanes."""
+    if jnp.ndim(old.version):
+        return jax.vmap(upgraded)(old, params)
+    pace, metric = jax.tree.map(jnp.asarray, (old.pace, old.metric))
+    if pace.peak is None:
+        pace, metric = formats.from_format_1(pace, metric)
+    pace, metric = formats.from_format_2(pace, metric)
+    if params is not None:
+        fresh = Pace.first(jax.tree.leaves(_aligned(params, metric.mean)))
+        pace = pace._replace(weights=fresh.weights, squares=fresh.squares)
+    return MinibatchState(jnp.int32(FORMAT), old.count, pace, metric, skips=jnp.int32(0))
 
 
-def _unpickled(old: MinibatchState) -> MinibatchState:
-    """A pickle of format 1 loads into today's classes, so it needs no call of `migrate`."""
-    square = jax.tree.map(partial(square_from_format_1, seen=old.metric.seen), old.metric.square)
-    pace = pace_from_format_1(old.pace.length, weights=jnp.float32(0))
-    return MinibatchState(jnp.int32(FORMAT), old.count, pace, old.metric._replace(square=square))
+def _is_known_not_to_be_zero(decay: Any) -> bool:
+    """`inject_hyperparams` makes an array even of the default, whose value `jit` then hides."""
+    return callable(decay) or not (isinstance(decay, jax.core.Tracer) or decay == 0)
+
+
+def _decays(decay: Array, mask: Any, params: Any) -> Any:
+    """One for each leaf."""
+    chosen = mask(params) if callable(mask) else mask
+    chosen = jax.tree.broadcast(True if chosen is None else chosen, params)
+    return jax.tree.map(lambda is_on: decay if is_on is True else decay * is_on, chosen)
 
 
 @jax.jit
 def _step(
-    grads: Any, last: MinibatchState, params: Any, scale: Array, decay: Any
+    grads: Any, last: MinibatchState, params: Any, scale: Array, decays: Any
 ) -> tuple[optax.Updates, MinibatchState]:
     with varying_like((grads, last)):
-        way, reading, metric = direction(
-            jax.tree.map(_widened, grads, last.metric.mean), last.metric
+        widened = jax.tree.map(_widened, grads, last.metric.mean)
+        way, reading, metric = direction(widened, last.metric)
+        leaves = None if params is None else jax.tree.leaves(params)
+        pace = rarely(
+            is_sampled(metric.seen) & reading.is_sound,
+            lambda pace: pace.surveyed(leaves, jax.tree.leaves(metric.square)),
+            last.pace,
         )
-    pace = last.pace if params is None else last.pace._replace(weights=_norm(params))
-    pace = adapted(pace, reading, steps=last.metric.seen, scale=scale, size=optax.tree.size(way))
+    pace = adapted(pace, reading, steps=last.metric.seen, scale=scale)
+    skips = jnp.where(reading.is_finite, 0, optax.safe_increment(last.skips))
     # Under `jit` an unknown format cannot raise, so it must not pass for training.
-    rate = jnp.where(last.version == FORMAT, pace.length * scale, 0)
-    moves = jax.tree.map(partial(_move, rate, decay), grads if params is None else params, way)
-    return moves, MinibatchState(last.version, optax.safe_increment(last.count), pace, metric)
+    rate = jnp.where((last.version == FORMAT) & reading.is_finite, pace.length * scale, 0)
+    rate = jnp.where(skips > _MOST_SKIPS, jnp.nan, rate)
+    like = grads if params is None else params
+    if decays is not None:
+        # Without the parameters, a traced decay other than 0 cannot raise either.
+        weights = (
+            jax.tree.map(lambda d: jnp.where(d == 0, 0, jnp.nan), decays)
+            if params is None
+            else params
+        )
+        way = jax.tree.map(_decayed, way, decays, weights)
+    state = MinibatchState(
+        version=last.version,
+        count=optax.safe_increment(last.count),
+        pace=pace,
+        metric=metric,
+        skips=skips,
+        average=last.average and (last.average if params is None else last.average.after(params)),
+    )
+    return jax.tree.map(partial(_move, rate), like, way), state
 
 
 def _aligned(tree: Any, like: Any) -> Any:
@@ -147,22 +239,15 @@ def _aligned(tree: Any, like: Any) -> Any:
     return jax.tree.map(leaf, like, tree, is_leaf=lambda node: node is None)
 
 
-def _is_trained(leaf: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
-
-
 def _widened(grad: Any, mean: Array) -> Array:
     return jnp.asarray(grad, mean.dtype)
 
 
-def _norm(params: Any) -> Array:
-    trained = filter(_is_trained, jax.tree.leaves(params))
-    return jnp.sqrt(total(jnp.sum(jnp.abs(leaf).astype(jnp.float32) ** 2) for leaf in trained))
+def _decayed(way: Array, decay: Array, leaf: Any) -> Array:
+    return way - decay.astype(way.dtype) * jnp.asarray(leaf, way.dtype)
 
 
-def _move(rate: Array, decay: Any, leaf: Any, way: Array) -> Array:
-    if not _is_trained(leaf):
+def _move(rate: Array, leaf: Any, way: Array) -> Array:
+    if not is_trained(leaf):
         return jnp.zeros_like(leaf)
-    if decay is not None:
-        way -= jnp.asarray(decay, way.dtype) * jnp.asarray(leaf, way.dtype)
     return (rate.astype(way.dtype) * way).astype(jnp.result_type(leaf))

@@ -67,6 +67,7 @@ class Rule(enum.IntEnum):
     IGNORED_VARIABLES = enum.auto()
     TAIL_LIMIT = enum.auto()
     GROWN_TOGETHER = enum.auto()
+    FADING = enum.auto()
     NO_RIVALS_IN_NOISE = enum.auto()
     WALL = enum.auto()
     # The verdict

@@ -4,6 +4,7 @@ A valley to infinity is typically x(s) = u / s + v + w s as s goes to 0: some va
 others may vanish in step with them. It goes on at negative s, on the other side of infinity.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,8 @@ _VANISHED = 1e-5
 """A variable that has shrunk to this share is a run-off of its reciprocal."""
 _BEYOND_LOGARITHMS = 1e8
 """An exponential is 0 from -745 on, so even from a small start its argument grows less."""
+_FADED_POWER = 0.25
+"""Of eps. Across a narrow margin, the curvature can be a billion times f."""
 _STRAIGHT = 1 / 8
 """The share of a straight fall by which its slope may be off."""
 _FIRST_CHECK = 12
@@ -67,15 +70,29 @@ def tail_level(digits: Digits, error: Array) -> Array:
     return jnp.maximum((2 * np.log(digits.eps)) ** 2 * error, precision.near_underflow(error.dtype))
 
 
-@jax.jit
-def on_a_tail(start: Start, x: Vector, stiffness: Vector, level: Array) -> Vector:
+@partial(jax.jit, static_argnames=("digits", "doubt"))
+def on_a_tail(
+    digits: Digits, start: Start, x: Vector, stiffness: Vector, *, error: Array, doubt: float
+) -> Vector:
     """The variables that have grown, and are on a tail each on its own. The metric gives such a
-    variable an eigenvalue like any other's, so the modes mix it with the rest."""
+    variable an eigenvalue like any other's, so the modes mix it with the rest. A squared stiffness
+    may be too large by the factor `doubt`."""
+    level = tail_level(digits, doubt * error)
 
     def is_on_one(x: Array, stiffness: Array, size: Array) -> Array:
         return (abs(x) > size) & ((x * stiffness) ** 2 <= level)
 
     return x.map(is_on_one, stiffness, start.sizes(start.x))
+
+
+@traced_once
+def has_faded(digits: Digits, start: Start, point: Point, size: Array) -> Array:
+    """Whether f has all but vanished as x grew, and with it its curvature over x, whose length is
+    `size`. The loss of separated classes does. Its terms may cancel long before it would underflow,
+    and what is left of it is then noise that no step has measured."""
+    is_gone = abs(point.value) < digits.eps**precision.BARELY * start.value
+    is_level = size * size < digits.eps**_FADED_POWER * start.value
+    return is_gone & is_level & (growth(start, point.x).largest() > 2)
 
 
 @jax.jit

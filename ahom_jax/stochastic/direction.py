@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ahom_jax.core.control import rarely
 from ahom_jax.stochastic import whitening
+from ahom_jax.stochastic.blocks import Side, as_matrices, sides_of
 
-_MOMENTUM = 0.9
+_MOMENTUM = 0.85
 _NORM_RATE = 0.03
 """The weight of each gradient in the usual norm."""
 _RECENCY, _LEAST_RATE = 3, 1e-3
@@ -27,11 +29,13 @@ _MOST_TRUST = 1000
 """The usual norm is at most this many times the latest, so one huge gradient is soon forgotten."""
 _NEGLIGIBLE = 1e-5
 """An entry below this share of a typical one is taken for rounding error, like Adam's epsilon."""
-_BIAS_SHARE = 0.35
+_BIAS_SHARE = 0.6
 """Beside matrices, vectors take steps this much shorter. A bias shifts every output at once, and
 at the full length a GAN's generator hops from one mode to the next."""
-_SPARSE_POWER, _MOST_SPARSE_BOOST = 0.35, 4
+_SPARSE_POWER, _MOST_SPARSE_BOOST = 0.25, 4
 """A table whose rows are seldom seen takes longer steps, by this power of how seldom."""
+_SAMPLE_EVERY, _EARLY = 8, 24
+"""What changes slowly is measured at every early step, and then at one in so many."""
 _LARGE_LEAF, _ROW_STRIDE = 2**14, 8
 """Above this many entries, statistics read only one row in so many. All would slow a step."""
 
@@ -43,29 +47,33 @@ class Metric(NamedTuple):
         seen: The gradients that were finite and not zero.
         norm: Their usual norm, by which each is divided.
         mean, square: Running averages of each entry and of its square, shaped like the parameters.
-        factors: The correlations of all blocks, in one stack.
+        factors: The correlations of all blocks.
         roots: Their damped inverse square roots.
+        densities: For each leaf, the share of its entries that a recent batch touched.
     """
 
     seen: Array
     norm: Array
     mean: Any
     square: Any
-    factors: Array
-    roots: Array
+    factors: whitening.Stacks
+    roots: whitening.Stacks
+    densities: Any = None  # the default lets a pickle of an earlier format load
 
 
 class Reading(NamedTuple):
     """What one gradient says about the length. Products are in Adam's metric.
 
     Attributes:
-        is_sound: Whether it was finite and not zero. If not, the direction is zero.
+        is_finite: Whether it was, and its norm too.
+        is_sound: Whether it was also not zero. If not, the direction is zero.
         slope: That of the new batch's loss along the steps before it. Positive is an overshoot.
         power: The gradient's product with itself.
         growth: The factor by which it changed the usual norm.
         is_burst: Whether it was so far above the usual norm that it was clipped.
     """
 
+    is_finite: Array
     is_sound: Array
     slope: Array
     power: Array
@@ -89,13 +97,24 @@ class _Scaling(NamedTuple):
 
 def blank(params: Any) -> Metric:
     def zeros(leaf: Any) -> Array:
-        dtype = jnp.asarray(leaf).dtype
-        is_wide = dtype.kind in "fc" and dtype.itemsize > 2
+        dtype = jax.dtypes.canonicalize_dtype(jnp.result_type(leaf))
+        is_wide = jnp.issubdtype(dtype, jnp.inexact) and dtype.itemsize > 2
         return jnp.zeros_like(leaf, dtype if is_wide else "float32")
 
     mean, square = jax.tree.map(zeros, params), jax.tree.map(lambda p: zeros(p).real, params)
-    factors, roots = (whitening.blank_stack(jax.tree.leaves(mean)) for _ in range(2))
-    return Metric(jnp.int32(0), jnp.float32(0), mean, square, factors, roots)
+    leaves = jax.tree.leaves(mean)
+    factors, roots = (whitening.blank(leaves) for _ in range(2))  # apart, so both can be donated
+    densities = for_each_leaf(1 for _ in leaves)
+    return Metric(jnp.int32(0), jnp.float32(0), mean, square, factors, roots, densities)
+
+
+def for_each_leaf(numbers: Iterable[Any]) -> Array:
+    """In one array, which is never empty, since Orbax could not save it."""
+    return jnp.stack([jnp.asarray(number, jnp.float32) for number in numbers] or [jnp.float32(0)])
+
+
+def is_sampled(seen: Array) -> Array:
+    return (seen < _EARLY) | (seen % _SAMPLE_EVERY == 0)
 
 
 def direction(grads: Any, last: Metric) -> tuple[Any, Reading, Metric]:
@@ -112,34 +131,45 @@ def direction(grads: Any, last: Metric) -> tuple[Any, Reading, Metric]:
     scaled = list(map(scaling.scaled, raw))
     squares = _mean_squares(jax.tree.leaves(last.square), scaled, growth, is_sound, last.seen)
     means = list(map(_with_momentum, last_means, scaled))
-    slope, power = _slope_and_power(scaling, raw, last_means, squares)
+    slope, power = _slope_and_power(scaling, raw, means, squares)
+    slope = jnp.where(last.seen > 0, slope, 0)  # with no momentum yet, it is only rounding error
 
-    def sample() -> list[Array]:
-        return list(map(scaling.weighted, map(scaling.scaled, raw), squares))
+    def sample(known: tuple[whitening.Stacks, Array]) -> tuple[whitening.Stacks, Array]:
+        leaves = list(map(scaling.weighted, map(scaling.scaled, raw), squares))
+        return whitening.with_a_sample(known[0], leaves), for_each_leaf(map(share_touched, raw))
 
-    sides, factors, roots = whitening.sides_of(raw), last.factors, last.roots
+    factors, densities = rarely(is_sampled(seen) & is_sound, sample, (last.factors, last.densities))
+    sides, roots = sides_of(raw), last.roots
     if any(sides):
-        factors = whitening.sampled(factors, sample, seen)
-        roots = whitening.refreshed(roots, factors, sides, seen)
+        roots = whitening.refreshed(roots, factors, sides=sides, densities=densities, seen=seen)
 
-    def move(grad: Array, mean: Array, square: Array, own_sides: list[whitening.Side]) -> Array:
+    def move(grad: Array, mean: Array, square: Array, own: list[Side], density: Array) -> Array:
         ahead = _with_momentum(mean, scaling.scaled(grad))  # Nesterov's look ahead
-        uphill = _shaped(scaling.weighted(ahead, square), _density(grad), own_sides, roots)
-        is_bias = grad.ndim < 2 and any(sides)
-        return jnp.where(is_sound, -(uphill * _BIAS_SHARE if is_bias else uphill), 0)
+        uphill = scaling.weighted(ahead, square)
+        uphill = whitening.whitened(uphill, own, roots) if own else uphill
+        share = jnp.minimum(density**-_SPARSE_POWER, _MOST_SPARSE_BOOST)
+        share *= _BIAS_SHARE if grad.ndim < 2 and has_matrices else 1
+        return jnp.where(is_sound, uphill * -share.astype(uphill.dtype), 0)
 
-    moves = tree.unflatten(map(move, raw, means, squares, sides))
-    metric = Metric(seen, usual, tree.unflatten(means), tree.unflatten(squares), factors, roots)
-    return (
-        moves,
-        Reading(is_sound, slope, power, growth, is_burst=norm > _LARGEST * last.norm),
-        metric,
+    has_matrices = any(grad.ndim > 1 and min(as_matrices(grad.shape)[1:]) > 1 for grad in raw)
+    moves = tree.unflatten(map(move, raw, means, squares, sides, densities))
+    mean, square = tree.unflatten(means), tree.unflatten(squares)
+    reading = Reading(
+        is_finite=jnp.isfinite(norm),
+        is_sound=is_sound,
+        slope=slope,
+        power=power,
+        growth=growth,
+        is_burst=norm > _LARGEST * last.norm,
     )
+    return moves, reading, Metric(seen, usual, mean, square, factors, roots, densities)
 
 
 def _slope_and_power(
     scaling: _Scaling, grads: list[Array], means: list[Array], squares: list[Array]
 ) -> tuple[Array, Array]:
+    """The slope is along the momentum before this gradient. It is derived from the new `means`,
+    since reading the old ones would make XLA copy them."""
     slopes, powers = [], []
     for leaves in zip(grads, means, squares, strict=True):
         stride, (grad, mean, square) = _stride(leaves[0]), map(_thinned, leaves)
@@ -147,7 +177,8 @@ def _slope_and_power(
         weighted = scaling.weighted(scaled, square)
         slopes.append(stride * _dot(weighted, mean))
         powers.append(stride * _dot(weighted, scaled))
-    return -total(slopes), total(powers)
+    power = total(powers)
+    return ((1 - _MOMENTUM) * power - total(slopes)) / _MOMENTUM, power
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -188,26 +219,16 @@ def _mean_squares(
     squares: list[Array], scaled: list[Array], growth: Array, is_sound: Array, seen: Array
 ) -> list[Array]:
     """As gradients die away, Adam's steps shrink in proportion, and steps of a fixed size would
-    make a classifier ever more sure of itself. Dividing by `growth` goes half way to Adam's."""
+    make a classifier ever more sure of itself. Dividing by the squared `growth` does the same."""
     rate = jnp.maximum(_RECENCY / (_RECENCY + seen.astype(jnp.float32)), _LEAST_RATE)
     rate = jnp.where(is_sound, rate, 0)
-    kept = (1 - rate) / growth
+    kept = (1 - rate) / growth**2
     return [
         kept.astype(square.dtype) * square + rate.astype(square.dtype) * jnp.real(g * jnp.conj(g))
         for square, g in zip(squares, scaled, strict=True)
     ]
 
 
-def _density(grad: Array) -> Array:
-    """The share of its entries that this batch has touched."""
-    rows = _thinned(grad)
-    return jnp.sum((rows != 0).astype(jnp.float32)) / max(rows.size, 1)
-
-
-def _shaped(move: Array, density: Array, sides: list[whitening.Side], roots: Array) -> Array:
-    """A dense matrix is whitened. A sparse table is sped up instead: the correlations of rows that
-    seldom meet are only chance."""
-    if sides:
-        move += density.astype(move.dtype) * (whitening.whitened(move, sides, roots) - move)
-    boost = jnp.minimum(density**-_SPARSE_POWER, _MOST_SPARSE_BOOST)
-    return move * boost.astype(move.dtype)
+def share_touched(leaf: Array) -> Array:
+    """The share of its entries that are not zero."""
+    return jnp.sum((leaf != 0).astype(jnp.float32)) / max(leaf.size, 1)

@@ -117,6 +117,12 @@ def complete_separation(rng: Any) -> Draw:
     return Draw(margins, np.zeros(2), args, runs_off=True)
 
 
+def cancelling_separation(rng: Any) -> Draw:
+    """The same, with the loss as it is usually written. Its terms cancel before they vanish."""
+    t, signs = complete_separation(rng).args
+    return Draw(fits.logit, np.zeros(2), (np.c_[np.ones(ROWS), t], (1 + signs) / 2), runs_off=True)
+
+
 def peak(p: Any, t: Any, y: Any) -> Any:
     return jnp.sum((p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3] - y) ** 2)
 
@@ -139,6 +145,7 @@ FAMILIES: dict[str, Callable[[Any], Draw]] = {
     **{f.__name__: f for f in (masks, binomial_counts, poisson_counts, odd_units)},
     "separation": separation,
     "complete separation": complete_separation,
+    "cancelling separation": cancelling_separation,
 }
 
 

@@ -14,14 +14,14 @@ from sklearn import datasets
 from ahom_jax.cli.libsvm import read_libsvm
 from problems.task import Batch, Task, cross_entropy, layer, layers, mlp, supervised
 
-_CONTEXT = 16
+CONTEXT = 16
 
 
-def _text() -> tuple[np.ndarray, np.ndarray]:
+def text() -> tuple[np.ndarray, np.ndarray]:
     """Pieces of Python's reference manual, and the same one character later."""
-    text = " ".join(" ".join(dict.fromkeys(topics.values())).lower().split())
-    codes = np.frombuffer(text.encode("ascii", "ignore"), np.uint8).clip(32, 127) - 32
-    rows = codes[: len(codes) // (_CONTEXT + 1) * (_CONTEXT + 1)].reshape(-1, _CONTEXT + 1)
+    manual = " ".join(" ".join(dict.fromkeys(topics.values())).lower().split())
+    codes = np.frombuffer(manual.encode("ascii", "ignore"), np.uint8).clip(32, 127) - 32
+    rows = codes[: len(codes) // (CONTEXT + 1) * (CONTEXT + 1)].reshape(-1, CONTEXT + 1)
     return rows[:, :-1], rows[:, 1:]
 
 
@@ -31,7 +31,7 @@ def _pixels(name: str) -> tuple[np.ndarray, np.ndarray]:
     return np.indices(image.shape[:2]).reshape(2, -1).T, image.reshape(-1, 3)
 
 
-def _patches(name: str) -> np.ndarray:
+def patches(name: str) -> np.ndarray:
     image = datasets.load_sample_image(name) / 255 - 0.5
     return np.lib.stride_tricks.sliding_window_view(image, (5, 5, 3))[::3, ::3].reshape(-1, 75)
 
@@ -52,7 +52,7 @@ def autoencoder(_: Path, width: int = 64) -> Task:
     def loss(p: Any, batch: Batch) -> Array:
         return jnp.mean((mlp(p, batch[0], jnp.tanh) - batch[0]) ** 2)
 
-    return supervised(partial(layers, (75, width, 16, width, 75)), loss, _patches("china.jpg"))
+    return supervised(partial(layers, (75, width, 16, width, 75)), loss, patches("china.jpg"))
 
 
 def logistic(folder: Path) -> Task:
@@ -107,7 +107,7 @@ def transformer(_: Path, width: int = 32) -> Task:
     def init(rng: np.random.Generator) -> Any:
         return {
             "tokens": rng.normal(size=(96, width)) / width**0.5,
-            "places": rng.normal(size=(_CONTEXT, width)) / width**0.5,
+            "places": rng.normal(size=(CONTEXT, width)) / width**0.5,
             "qkv": layers((width, 3 * width), rng),
             "mix": layers((width, width), rng),
             "mlp": layers((width, 2 * width, width), rng),
@@ -121,7 +121,7 @@ def transformer(_: Path, width: int = 32) -> Task:
         x += mlp(p["mlp"], norm(x))
         return cross_entropy(mlp(p["head"], norm(x)), batch[1])
 
-    return supervised(init, loss, *_text(), batches=(8, 32))
+    return supervised(init, loss, *text(), batches=(8, 32))
 
 
 def recurrent(_: Path) -> Task:
@@ -138,7 +138,7 @@ def recurrent(_: Path) -> Task:
         states = jax.lax.scan(step, jnp.zeros((len(batch[0]), 32), "float32"), p[0][batch[0].T])[1]
         return cross_entropy(mlp(p[2], states), batch[1].T)
 
-    return supervised(init, loss, *_text(), batches=(8, 32), rate=1e-2)
+    return supervised(init, loss, *text(), batches=(8, 32), rate=1e-2)
 
 
 def factorisation(_: Path) -> Task:
@@ -156,7 +156,7 @@ def factorisation(_: Path) -> Task:
 
 def denoiser(_: Path) -> Task:
     """Two residual SiLU blocks with layer normalisation, on noisy patches of a photograph."""
-    clean = _patches("flower.jpg")
+    clean = patches("flower.jpg")
     noisy = clean + 0.1 * np.random.default_rng(0).normal(size=clean.shape)
 
     def loss(p: Any, batch: Batch) -> Array:

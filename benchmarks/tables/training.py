@@ -1,4 +1,4 @@
-"""`minibatch` beside Adam at its best rate and other optimisers: the held-out loss.
+"""`minibatch` beside tuned optimisers, at equal steps: the held-out loss.
 
 The peers' runs are kept under --out, since they take most of the time and do not change with ours.
 """
@@ -12,8 +12,8 @@ from typing import Any
 import common
 import jax
 import numpy as np
-from peers.trainer import SELF_TUNING, Trainer, best_rate
-from problems import encoder, models, scripts
+from peers.trainer import OURS, SCHEDULED, Trainer, best_rate
+from problems import encoder, models, scripts, unseen
 
 MODELS = [
     models.classifier,
@@ -27,6 +27,7 @@ MODELS = [
     models.denoiser,
     models.density,
 ]
+UNSEEN = [unseen.stacked_transformer, unseen.recommender, unseen.diffusion, unseen.mixer]
 SCRIPTS = [
     scripts.bfloat16_parameters,
     scripts.reinforce,
@@ -41,9 +42,9 @@ SCRIPTS = [
     scripts.skip_gram,
 ]
 FINE_TUNING = [encoder.fine_tuning, encoder.fine_tuning_in_bfloat16]
-TUNED = {*MODELS[:5], *SCRIPTS[:5], FINE_TUNING[0]}
-"""`minibatch`'s constants were chosen on these, with seeds from 100. Others were held back."""
-PEERS = "Prodigy", "schedule-free AdamW", "Muon"
+PEERS = "schedule-free", "Muon"
+DECAYS = 0.01, 0.1
+"""AdamW's rate is tuned with the first, and then the second is tried too."""
 
 
 class Runs:
@@ -56,44 +57,50 @@ class Runs:
         self.kept = out / "peers" / f"{self.name}_{self.size}.json"
         self.known = json.loads(self.kept.read_text()) if self.kept.exists() else {}
 
-    def loss(self, method: str, rate: float, steps: int, seed: int, cosine: bool) -> float:
+    def loss(self, method: str, rate: float, steps: int, seed: int, decay: float) -> float:
         def key(count: int) -> str:
-            return f"{method}, {rate:g}, {count}, {seed}, {cosine and steps}"
+            return f"{method}, {rate:g}, {count}, {seed}, {decay:g}"
 
         if key(steps) not in self.known:
-            longest = steps if cosine else self.task.steps[-1]
-            losses = self.trainer(method).losses(rate, longest, seed, cosine)
-            self.known |= {key(count): loss for count, loss in losses.items()}
-            peers = {k: loss for k, loss in self.known.items() if not k.startswith("minibatch")}
+            is_shared = method not in SCHEDULED and steps in self.task.steps
+            longest = self.task.steps[-1] if is_shared else steps
+            losses = self.trainer(method).losses(rate, longest, seed, decay=decay)
+            ends = losses if is_shared else [steps]
+            self.known |= {key(count): losses[count] for count in ends}
+            peers = {k: loss for k, loss in self.known.items() if not k.startswith(OURS)}
             self.kept.parent.mkdir(parents=True, exist_ok=True)
             self.kept.write_text(json.dumps(peers))
         return self.known[key(steps)]
 
     def best(
-        self, method: str, steps: int, seeds: range, summary: Any = np.mean, cosine: bool = False
+        self, method: str, steps: int, seeds: range, summary: Any = np.mean
     ) -> tuple[float, float]:
         """The best rate, and the `summary` of its losses over the seeds."""
 
-        def loss_at(rate: float) -> float:
-            return float(summary([self.loss(method, rate, steps, seed, cosine) for seed in seeds]))
+        def loss_at(rate: float, decay: float = DECAYS[0]) -> float:
+            return float(summary([self.loss(method, rate, steps, seed, decay) for seed in seeds]))
 
-        if method not in SELF_TUNING:
-            return best_rate(loss_at, self.task.rate)
-        scale = 2.0 if cosine else 1.0  # so its mean over the run is 1
-        return scale, loss_at(scale)
+        if method in OURS:
+            return 1.0, loss_at(1.0)
+        rate, lowest = best_rate(loss_at, self.task.rate * (3 if method != "Adam" else 1))
+        return rate, min(lowest, loss_at(rate, DECAYS[1])) if method == "AdamW" else lowest
 
 
-def model_rows(runs: Runs, peers: list[str]) -> list[dict[str, Any]]:
-    """The mean loss over three seeds, over Adam's."""
+def model_rows(runs: Runs, peers: list[str], seeds: int = 3) -> list[dict[str, Any]]:
+    """The mean loss over the seeds: unaveraged over Adam's, and the others over AdamW's."""
     rows = []
     for steps in runs.task.steps:
-        best = partial(runs.best, steps=steps, seeds=range(3))
-        rate, adam = best("Adam")
-        row = {"batch": runs.size, "steps": steps, "Adam's rate": f"{rate:g}", "Adam": adam}
-        row |= {method: best(method)[1] / adam for method in ("minibatch", *peers)}
-        cosine = best("minibatch", cosine=True)[1] / best("Adam", cosine=True)[1]
-        rows.append(row | {"both with cosine decay": cosine})
+        best = partial(runs.best, steps=steps, seeds=range(seeds))
+        rate, adamw = best("AdamW")
+        row = {"batch": runs.size, "steps": steps, "AdamW's rate": f"{rate:g}", "AdamW": adamw}
+        row["unaveraged over Adam"] = best("minibatch")[1] / best("Adam")[1]
+        rows.append(row | {m: best(m)[1] / adamw for m in ("averaged", "minibatch", *peers)})
     return rows
+
+
+def unseen_rows(runs: Runs, peers: list[str]) -> list[dict[str, Any]]:
+    """The same, for two seeds of the models that chose no constant."""
+    return model_rows(runs, peers, seeds=2)
 
 
 def script_rows(runs: Runs, _: list[str]) -> list[dict[str, Any]]:
@@ -118,6 +125,7 @@ def fine_tuning_rows(runs: Runs, _: list[str]) -> list[dict[str, Any]]:
 
 PARTS = {
     "models": (model_rows, [(make, large) for make in MODELS for large in (0, 1)]),
+    "unseen": (unseen_rows, [(make, 0) for make in UNSEEN]),
     "scripts": (script_rows, [(make, 0) for make in SCRIPTS]),
     "fine-tuning": (fine_tuning_rows, [(make, 0) for make in FINE_TUNING]),
 }
@@ -127,20 +135,25 @@ def measure(settings: Any, part: str, make: Callable[..., Any], large: int) -> l
     with jax.enable_x64(False):
         rows = PARTS[part][0](Runs(make, large, settings.data, settings.out), settings.peers)
     jax.clear_caches()
-    return [{"task": make.__name__, "held back": make not in TUNED} | row for row in rows]
+    return [{"task": make.__name__} | row for row in rows]
+
+
+def has_data(settings: Any, make: Callable[..., Any]) -> bool:
+    return make is not models.logistic or bool(common.available(settings.data, ["phishing"]))
 
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=["models", "scripts"])
+    parser.add_argument("--parts", nargs="+", choices=list(PARTS), default=list(PARTS)[:3])
     parser.add_argument("--tasks", nargs="+", help="only these")
-    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument(
+        "--peers", nargs="*", choices=[*PEERS, "with a cosine"], default=list(PEERS)
+    )
     parser.add_argument("--jobs", type=int, default=1)
     settings = parser.parse_args()
 
     def is_wanted(make: Callable[..., Any]) -> bool:
-        has_data = make is not models.logistic or common.available(settings.data, ["phishing"])
-        return bool(has_data) and make.__name__ in (settings.tasks or [make.__name__])
+        return has_data(settings, make) and make.__name__ in (settings.tasks or [make.__name__])
 
     for part in settings.parts:
         cases = [case for case in PARTS[part][1] if is_wanted(case[0])]

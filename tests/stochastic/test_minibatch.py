@@ -39,24 +39,25 @@ def test_a_bad_batch_does_not_ruin_the_run(bad):
 
 
 def test_the_direction_matches_dense_algebra():
-    """With 70 rows there are two blocks of 35."""
-    grads = np.float32(np.random.default_rng(0).normal(size=(4, 70, 5)))
+    """Each side of 70 has two blocks of 35."""
+    grads = np.float32(np.random.default_rng(0).normal(size=(4, 70, 70)))
     grads /= np.linalg.norm(grads, axis=(1, 2), keepdims=True)
     metric, mean, square, left, right = blank(grads[0]), 0, 0, 0, 0
     for t, g in enumerate(grads):
         way, reading, metric = direction(3 * g, metric)
         square += 3 / (3 + t) * (g**2 - square)
         h = g / np.sqrt(square)
-        slope, mean = -np.sum(h * mean), 0.9 * mean + 0.1 * g
+        slope, mean = -np.sum(h * mean), 0.85 * mean + 0.15 * g
         left, right = 0.94 * left + h @ h.T, 0.94 * right + h.T @ h
     np.testing.assert_allclose([reading.slope, reading.power], [slope, np.sum(h * g)], rtol=1e-3)
 
     def root(factor):
-        damped = factor / np.mean(np.diag(factor)) + (0.15 + 1 / 4) * np.eye(len(factor))
+        damped = factor / np.mean(np.diag(factor)) + (0.04 + 1 / 4) * np.eye(len(factor))
         return np.linalg.inv(scipy.linalg.sqrtm(damped))
 
     left = scipy.linalg.block_diag(root(left[:35, :35]), root(left[35:, 35:]))
-    expected = -left @ ((0.9 * mean + 0.1 * g) / np.sqrt(square)) @ root(right)
+    right = scipy.linalg.block_diag(root(right[:35, :35]), root(right[35:, 35:]))
+    expected = -left @ ((0.85 * mean + 0.15 * g) / np.sqrt(square)) @ right
     np.testing.assert_allclose(way, expected, atol=1e-4)
 
 
@@ -173,8 +174,8 @@ def test_misuse_shows_the_way():
 
 def test_under_vmap_the_decomposition_stays_in_a_branch():
     """A `cond` on each lane's own count would run both branches, and XLA hoists it from a loop."""
-    state = jax.vmap(PLAIN.init)(jnp.ones((2, 5, 4)))
-    (call,) = jax.make_jaxpr(jax.vmap(PLAIN.update))(jnp.ones((2, 5, 4)), state).eqns[-1:]
+    state = jax.vmap(PLAIN.init)(jnp.ones((2, 16, 4)))
+    (call,) = jax.make_jaxpr(jax.vmap(PLAIN.update))(jnp.ones((2, 16, 4)), state).eqns[-1:]
     holders = [eqn for eqn in call.params["jaxpr"].eqns if "eigh" in str(eqn)]
     assert [eqn.primitive.name for eqn in holders] == ["cond"]
     assert "branches_platforms" not in holders[0].params

@@ -82,7 +82,7 @@ def marginal(fit: Fit, chosen: Array | None) -> Errors:
     shifts_left = 1 / (_GROWTH - 1)  # from the first pass to none, in steps from the second
     kept = jnp.where(stderr > 0, (later.errors.stderr / stderr) ** 2, 1)
     stderr *= jnp.sqrt(abs(1 + shifts_left * (1 - kept)))
-    if matrix is not None:
+    if matrix is not None and later.errors.matrix is not None:
         matrix += shifts_left * (matrix - later.errors.matrix)
         matrix = with_unknowns(matrix, is_known=is_known[chosen], is_free=is_free[chosen])
     fault = jnp.where(later.is_sound, fault, later.errors.fault)

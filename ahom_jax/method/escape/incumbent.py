@@ -10,7 +10,7 @@ from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.method import precision, run_off
 from ahom_jax.method.descent.model import Model
-from ahom_jax.method.digits import HasDigits
+from ahom_jax.method.digits import Digits, HasDigits
 from ahom_jax.method.escape.cone import Lowest
 from ahom_jax.method.escape.probe import Cubic
 from ahom_jax.method.problem import Problem, Start
@@ -62,7 +62,8 @@ class Incumbent(NamedTuple):
 
     def flat_part(self, problem: Problem, start: Start) -> Array:
         """The coordinates of x in the flat subspace, and in any mode that is on a tail."""
-        return self._flat_part(start, run_off.tail_level(problem, self.noise(problem)))
+        level = run_off.tail_level(problem, self.noise(problem))
+        return self._flat_part(start, jnp.where(self.has_faded(problem, start), jnp.inf, level))
 
     @jax.jit
     def _flat_part(self, start: Start, level: Array) -> Array:
@@ -74,10 +75,18 @@ class Incumbent(NamedTuple):
         return jnp.where(is_tail | (self.flat_modes & has_flat_modes), coordinates, 0)
 
     def on_a_tail(self, problem: Problem, start: Start) -> Vector:
-        noise = problem.curvature.tuning.stiffness_error * self.noise(problem)
-        level = run_off.tail_level(problem, noise)
-        x = problem.region.unpenalised(self.point.x)
-        return run_off.on_a_tail(start, x, self.model.stiffness, level)
+        return run_off.on_a_tail(
+            Digits(problem.eps, problem.given_eps),
+            start,
+            problem.region.unpenalised(self.point.x),
+            self.model.stiffness,
+            error=self.noise(problem),
+            doubt=problem.curvature.tuning.stiffness_error,
+        )
+
+    def has_faded(self, problem: Problem, start: Start) -> Array:
+        has_faded = run_off.has_faded(problem, start, self.point, self.model.size)
+        return problem.under(Rule.FADING, has_faded)
 
     def far_out(self, problem: Problem, start: Start) -> Vector:
         """The variables on a tail, and those that have grown together until noise hides their

@@ -93,7 +93,8 @@ class Situation:
     def may_have_run_off(self) -> Array:
         """A point that is only being certified has not run anywhere."""
         has_travelled = self.may_move | (self.record.steps > 0)
-        return self.is_at_rest & (self.is_flat | self.has_a_tail) & has_travelled
+        has_faded = self.incumbent.has_faded(self.problem, self.start)
+        return self.is_at_rest & (self.is_flat | self.has_a_tail | has_faded) & has_travelled
 
     @cached_property
     def needs_kicks(self) -> Any:
@@ -115,7 +116,7 @@ class Situation:
 def needs_eigenpairs(problem: Problem, start: Start, incumbent: Incumbent) -> Array:
     """Every ray after the cubic one is built from them, and noise is traced to its modes."""
     is_suspect = incumbent.is_noisy(problem) | incumbent.on_a_tail(problem, start).any()
-    return is_suspect | ~_is_nondegenerate(problem, incumbent)
+    return is_suspect | incumbent.has_faded(problem, start) | ~_is_nondegenerate(problem, incumbent)
 
 
 def _is_nondegenerate(problem: Problem, incumbent: Incumbent) -> Array:

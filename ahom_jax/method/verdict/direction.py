@@ -1,5 +1,8 @@
 """The direction in a certificate: the way down, or the way in which x has run off."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -79,9 +82,10 @@ def way_to_infinity(
     if problem.is_widened:  # descent leaves a slope that the data's rounding explains
         error += precision.least_slope(problem, incumbent.point.value) * jnp.linalg.norm(flat_part)
 
-    def is_dwarfed(level: Array, rise: Array) -> Array:
-        is_level = (level < error) | ((level < _BENT * rise) & spectrum.flat[0])
-        return ((rise > error) & (DWARFS * level <= rise) & is_level).astype(error.dtype)
+    # What has faded keeps the rounding error that it had at the start.
+    if_faded = jnp.where(incumbent.has_faded(problem, start), start.value, 0)
+    bent_error = jnp.where(spectrum.flat[0], jnp.inf, precision.rounding(problem, if_faded))
+    is_dwarfed = partial(_is_dwarfed, error=error, bent_error=bent_error)
 
     # Beyond a variable that is on a tail, f may overflow.
     has_a_tail = incumbent.on_a_tail(problem, start).any()
@@ -94,3 +98,11 @@ def way_to_infinity(
     way = incumbent.with_tails(problem, start, incumbent.model.along(flat_part))
     way = problem.region.unpenalised(way.where(incumbent.point.x - start.x)) * sign
     return way.over(way.largest())
+
+
+@jax.jit
+def _is_dwarfed(level: Array, rise: Array, *, error: Array, bent_error: Array) -> Array:
+    """1 if f is level one way and rises the other, or else 0. Up to `bent_error`, what is slight
+    beside the rise counts as level."""
+    is_level = level < jnp.maximum(error, jnp.minimum(_BENT * rise, bent_error))
+    return ((rise > error) & (DWARFS * level <= rise) & is_level).astype(error.dtype)

@@ -149,3 +149,12 @@ def test_advice_at_a_kink_is_never_in_force_already(arithmetic):
 def test_a_valley_along_a_product_is_named(float32):
     result = minimize(lambda x: (x[0] * x[1] - 1) ** 2 + x[0] ** 2, np.array([1.0, 2]))
     assert "x[1] run to infinity" in result.message and result.steps < 1000
+
+
+def test_separated_classes_are_named_where_the_terms_of_f_cancel(float32):
+    def fun(p, x, y):
+        return jnp.sum(jnp.logaddexp(0, p[0] + p[1] * x) - y * (p[0] + p[1] * x))
+
+    draws = np.random.default_rng(0).normal(size=(10, 40))
+    messages = [minimize(fun, np.zeros(2), (x, 1.0 * (x > 0.2))).message for x in draws]
+    assert sum("infinity" in message for message in messages) >= 9

@@ -23,6 +23,9 @@ _NORM_RATE = 0.03
 _RECENCY, _LEAST_RATE = 3, 1e-3
 """The mean squares look back over a third of the run, and at most as far as Adam's. A longer memory
 of the first, huge gradients stalls a variational fit."""
+_FOLLOWING = 1.5
+"""As gradients die away, Adam's steps shrink in proportion, which is 2 here. Steps of a fixed size,
+at 0, would make a classifier ever more sure of itself. But at 2 a variational fit can stall."""
 _LARGEST = 5
 """The most usual gradients that one counts for."""
 _MOST_TRUST = 1000
@@ -218,11 +221,10 @@ def _usual_norm(norm: Array, is_sound: Array, last: Metric) -> tuple[Array, Arra
 def _mean_squares(
     squares: list[Array], scaled: list[Array], growth: Array, is_sound: Array, seen: Array
 ) -> list[Array]:
-    """As gradients die away, Adam's steps shrink in proportion, and steps of a fixed size would
-    make a classifier ever more sure of itself. Dividing by the squared `growth` does the same."""
+    """They are of gradients over their usual norm, which has just changed by `growth`."""
     rate = jnp.maximum(_RECENCY / (_RECENCY + seen.astype(jnp.float32)), _LEAST_RATE)
     rate = jnp.where(is_sound, rate, 0)
-    kept = (1 - rate) / growth**2
+    kept = (1 - rate) / growth**_FOLLOWING
     return [
         kept.astype(square.dtype) * square + rate.astype(square.dtype) * jnp.real(g * jnp.conj(g))
         for square, g in zip(squares, scaled, strict=True)

@@ -24,15 +24,16 @@ _LEAST_NORM = 13
 _WARM_UP = 0.2
 """Step t is also at most this times sqrt(t). It binds for long only on a large model, where a
 pretrained one would be wrecked before the slopes could object."""
-_TARGET = 0.045
+_TARGET = 0.06
 """The slope to aim at, as a share of the gradient's power. However long the steps, momentum keeps
 that share below 0.081. A target of 0 is best for the next step alone, and far too short for the
 whole run (Wu et al., 2018)."""
-_LARGE_MODEL = 200_000
+_LARGE_MODEL = 100_000
 """Beyond this many parameters the target falls as their square root, since ever more of a
 gradient's power lies in directions that no other batch sees."""
-_SCATTER_RATE, _LARGEST_SLOPE = 0.05, 2
-"""The weight of a slope in their mean square, and the most root mean squares that it counts for."""
+_SCATTER_RATE, _MOST_SHORTFALL = 0.05, 2
+"""The weight of a slope in their mean square, and the most root mean squares by which one counts as
+too low. That limit is what makes the first steps a warm-up."""
 _EARLY_GAIN, _EARLY_STEPS, _LATE_GAIN = 0.5, 20, 0.01
 """On the logarithm of the length. The late gain is what lets it follow new data."""
 _BURST_CUT = 0.5
@@ -114,9 +115,8 @@ def adapted(last: Pace, reading: Reading, *, steps: Array, scale: Array) -> Pace
 
 def _shortfall(reading: Reading, target: Array, spread: Array) -> Array:
     """How far the slope is below its `target`, in units of its `spread`."""
-    slope = jnp.clip(reading.slope, -_LARGEST_SLOPE * spread, _LARGEST_SLOPE * spread)
-    shortfall = jnp.where(spread > 0, (target * reading.power - slope) / spread, 1)
-    return jnp.minimum(shortfall, _LARGEST_SLOPE)
+    shortfall = jnp.where(spread > 0, (target * reading.power - reading.slope) / spread, 1)
+    return jnp.minimum(shortfall, _MOST_SHORTFALL)
 
 
 def _ceiling(weights: Array, t: Array) -> Array:

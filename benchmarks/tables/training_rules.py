@@ -18,7 +18,6 @@ RULES: dict[str, dict[str, float]] = {
     "burst": {"_BURST_CUT": 1.0},
     "floor": {"_MOST_CUT": 1e30},
     "late gain": {"_LATE_GAIN": 0.0},
-    "clipped slopes": {"_LARGEST_SLOPE": 1e6},
 }
 """The constants that switch each off."""
 

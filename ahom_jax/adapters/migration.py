@@ -97,8 +97,8 @@ def _upgraded(old: dict[Path, Any], fresh: dict[Path, Any], root: Path) -> dict[
     new |= dict(zip(paths, [*state.metric.mean, *state.metric.square], strict=True))
     if ("average", "steps") in new:
         new["average", "steps"] = np.zeros_like(stored["count",])
-    others = {path: leaf for path, leaf in old.items() if not _is_under(path, root)}
-    return others | {(*root, *path): leaf for path, leaf in new.items()}
+    outside = {path: leaf for path, leaf in old.items() if not _is_under(path, root)}
+    return outside | {(*root, *path): leaf for path, leaf in new.items()}
 
 
 def _check_the_paths(stored: Any, like: Any) -> None:

@@ -20,7 +20,7 @@ def main() -> None:
         sys.argv = [f"python benchmarks {name}", *flags]
         importlib.import_module(f"tables.{name}").main()
         return
-    print(__doc__, *(f"  {table:14}{summary}" for table, summary in tables.items()), sep="\n")
+    print(__doc__, *(f"  {table:15} {summary}" for table, summary in tables.items()), sep="\n")
     if name not in ("-h", "--help"):
         sys.exit(f"There is no table named {name!r}.")
 

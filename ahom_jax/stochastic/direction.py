@@ -17,7 +17,7 @@ from ahom_jax.core.control import rarely
 from ahom_jax.stochastic import whitening
 from ahom_jax.stochastic.blocks import Side, as_matrices, sides_of
 
-_MOMENTUM = 0.85
+MOMENTUM = 0.85
 _NORM_RATE = 0.03
 """The weight of each gradient in the usual norm."""
 _RECENCY, _LEAST_RATE = 3, 1e-3
@@ -181,7 +181,7 @@ def _slope_and_power(
         slopes.append(stride * _dot(weighted, mean))
         powers.append(stride * _dot(weighted, scaled))
     power = total(powers)
-    return ((1 - _MOMENTUM) * power - total(slopes)) / _MOMENTUM, power
+    return ((1 - MOMENTUM) * power - total(slopes)) / MOMENTUM, power
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -203,7 +203,7 @@ def _thinned(leaf: Array) -> Array:
 
 
 def _with_momentum(mean: Array, grad: Array) -> Array:
-    return _MOMENTUM * mean + (1 - _MOMENTUM) * grad
+    return MOMENTUM * mean + (1 - MOMENTUM) * grad
 
 
 def _usual_norm(norm: Array, is_sound: Array, last: Metric) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ahom_jax.core.control import select
-from ahom_jax.stochastic.direction import Reading, for_each_leaf, share_touched
+from ahom_jax.stochastic.direction import MOMENTUM, Reading, for_each_leaf, share_touched
 
 _FIRST = 1e-5
 """Harmless to a fitted model. The length can grow a thousandfold in about ten steps."""
@@ -24,9 +24,10 @@ _LEAST_NORM = 13
 _WARM_UP = 0.2
 """Step t is also at most this times sqrt(t). It binds for long only on a large model, where a
 pretrained one would be wrecked before the slopes could object."""
+_MOST_OVERSHOOT = (1 - MOMENTUM) / (1 + MOMENTUM)
+"""However long the steps, momentum keeps the slope below this share of the gradient's power."""
 _TARGET = 0.06
-"""The slope to aim at, as a share of the gradient's power. However long the steps, momentum keeps
-that share below 0.081. A target of 0 is best for the next step alone, and far too short for the
+"""The share to aim at. A target of 0 is best for the next step alone, and far too short for the
 whole run (Wu et al., 2018)."""
 _LARGE_MODEL = 100_000
 """Beyond this many parameters the target falls as their square root, since ever more of a
@@ -101,8 +102,7 @@ def adapted(last: Pace, reading: Reading, *, steps: Array, scale: Array) -> Pace
     rate = jnp.where(last.scatter > 0, jnp.maximum(_SCATTER_RATE, 1 / (t + 1)), 1)
     scatter = last.scatter + rate * (reading.slope**2 - last.scatter)
     gain = _LATE_GAIN + _EARLY_GAIN / (1 + t / _EARLY_STEPS)
-    # An overshoot is in proportion to the step, so a fixed target would undo the user's `scale`.
-    target = jnp.minimum(scale, 1) * _TARGET * jnp.sqrt(jnp.minimum(1, _LARGE_MODEL / size))
+    target = _target(size, scale)
     wanted = last.length * jnp.exp(gain * _shortfall(reading, target, spread=jnp.sqrt(scatter)))
     wanted = jnp.where(reading.is_burst & (reading.slope > 0), _BURST_CUT * last.length, wanted)
 
@@ -111,6 +111,14 @@ def adapted(last: Pace, reading: Reading, *, steps: Array, scale: Array) -> Pace
     length = jnp.minimum(jnp.maximum(wanted, floor), ceiling)
     peak = jnp.clip(last.peak * reading.growth, length / ceiling, 1)
     return select(reading.is_sound, last._replace(length=length, scatter=scatter, peak=peak), last)
+
+
+def _target(size: Array, scale: Array) -> Array:
+    """A fixed target would undo the user's `scale`. A step of x, in the loss's own unit, overshoots
+    by about x / (1 + x) of the most, so this is the overshoot of a step that much shorter."""
+    whole = _TARGET * jnp.sqrt(jnp.minimum(1, _LARGE_MODEL / size))
+    share = jnp.minimum(scale, 1)
+    return share * whole / (1 - (1 - share) * whole / _MOST_OVERSHOOT)
 
 
 def _shortfall(reading: Reading, target: Array, spread: Array) -> Array:

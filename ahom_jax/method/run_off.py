@@ -16,6 +16,7 @@ from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.method import precision
 from ahom_jax.method.descent.iterate import Iterate
+from ahom_jax.method.descent.model import Model
 from ahom_jax.method.digits import Digits, traced_once
 from ahom_jax.method.problem import Problem, Start
 from ahom_jax.method.record import Record
@@ -86,11 +87,12 @@ def on_a_tail(
 
 
 @traced_once
-def has_faded(digits: Digits, start: Start, point: Point, size: Array) -> Array:
-    """Whether f has all but vanished as x grew, and with it its curvature over x, whose length is
-    `size`. The loss of separated classes does. Its terms may cancel long before it would underflow,
-    and what is left of it is then noise that no step has measured."""
+def has_faded(digits: Digits, start: Start, point: Point, model: Model) -> Array:
+    """Whether f has all but vanished as x grew, and with it its curvature over x. The loss of
+    separated classes does. Its terms may cancel long before it would underflow, and what is left of
+    it is then noise that no step has measured."""
     is_gone = abs(point.value) < digits.eps**precision.BARELY * start.value
+    size = jnp.where(model.spectrum.scale > 0, model.size, 0)  # or the metric is not the curvature
     is_level = size * size < digits.eps**_FADED_POWER * start.value
     return is_gone & is_level & (growth(start, point.x).largest() > 2)
 

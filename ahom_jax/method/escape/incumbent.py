@@ -85,7 +85,7 @@ class Incumbent(NamedTuple):
         )
 
     def has_faded(self, problem: Problem, start: Start) -> Array:
-        has_faded = run_off.has_faded(problem, start, self.point, self.model.size)
+        has_faded = run_off.has_faded(problem, start, self.point, self.model)
         return problem.under(Rule.FADING, has_faded)
 
     def far_out(self, problem: Problem, start: Start) -> Vector:

@@ -85,6 +85,8 @@ def way_to_infinity(
     # What has faded keeps the rounding error that it had at the start.
     if_faded = jnp.where(incumbent.has_faded(problem, start), start.value, 0)
     bent_error = jnp.where(spectrum.flat[0], jnp.inf, precision.rounding(problem, if_faded))
+    # So far out that even the way back is level, the rise is that to the start.
+    inward = jnp.where(jnp.maximum(outward, inward) <= error, if_faded, inward)
     is_dwarfed = partial(_is_dwarfed, error=error, bent_error=bent_error)
 
     # Beyond a variable that is on a tail, f may overflow.

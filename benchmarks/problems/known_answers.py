@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.sparse.linalg
 
-from ahom_jax import Constraint, minibatch, minimize
+from ahom_jax import Constraint, covariance, minibatch, minimize
 from ahom_jax.problems import hidden_saddle
 
 
@@ -35,6 +36,53 @@ def matrix_free(size: int) -> Check:
     centre = np.random.default_rng(0).normal(size=size)
     result = minimize(fun, np.zeros(size), (centre, np.geomspace(1, 100, size)))
     return Check(result.success, np.abs(result.x - centre).max(), 1e-3)
+
+
+def flat_saddle(_: int) -> Check:
+    """No derivative up to the third shows the way down from 0. The minimum is -4/27."""
+    result = minimize(lambda x: x[0] ** 2 - x[1] ** 4 + x[1] ** 6, np.zeros(2))
+    return Check(result.success, abs(result.fun + 4 / 27), 1e-6)
+
+
+def sparse(_: int) -> Check:
+    """A stiff smoother of 5,000 points, which is a banded linear system."""
+    size, stiffness = 5000, 1e6
+    noise = np.random.default_rng(0).normal(size=size)
+    y = np.float32(np.sin(np.linspace(0, 9, size)) + noise)
+    result = minimize(
+        lambda x: jnp.sum((x - y) ** 2) + stiffness * jnp.sum(jnp.diff(x, 2) ** 2), np.zeros(size)
+    )
+    bends = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(size - 2, size))
+    system = (scipy.sparse.eye_array(size) + stiffness * bends.T @ bends).tocsc()
+    exact = scipy.sparse.linalg.spsolve(system, np.float64(y))
+    return Check(result.success, np.abs(result.x - exact).max(), 1e-5)
+
+
+def random_effects(_: int) -> Check:
+    """3,000 groups of four, and a mean with a redundant twin. The error is the larger relative one
+    of their sum, which is the data's mean, and of the standard error of a mean that is alone."""
+
+    def fun(p: Any, y: Any) -> Any:
+        residuals = y - jnp.sum(p["means"]) - p["effects"][:, None]
+        return (jnp.sum(residuals**2) + jnp.sum(p["effects"] ** 2)) / 2
+
+    rng, groups = np.random.default_rng(0), 3000
+    y = np.float32(170 + rng.normal(size=(groups, 1)) + rng.normal(size=(groups, 4)))
+    result = minimize(fun, {"means": np.zeros(2), "effects": np.zeros(groups)}, (y,))
+    alone = result.x | {"means": result.x["means"].sum()}
+    stderr = covariance(fun, alone, (y,), of={"means": True, "effects": False}).stderr["means"]
+    ratios = alone["means"] / y.mean(dtype=float), stderr / np.sqrt((1 + 1 / 4) / groups)
+    return Check(result.success, np.abs(np.array(ratios) - 1).max(), 1e-5)
+
+
+def lasso(_: int) -> Check:
+    """With orthonormal columns, each coefficient is shrunk by the weight or is exactly zero."""
+    rng = np.random.default_rng(0)
+    design, y = np.linalg.qr(rng.normal(size=(200, 40)))[0], rng.normal(size=200)
+    result = minimize(lambda w: jnp.sum((design @ w - y) ** 2) / 2, np.zeros(40), l1=0.7)
+    exact = np.sign(design.T @ y) * np.maximum(abs(design.T @ y) - 0.7, 0)
+    has_the_zeros = np.array_equal(result.x == 0, exact == 0)
+    return Check(result.success & has_the_zeros, np.abs(result.x - exact).max(), 1e-5)
 
 
 def constrained(_: int) -> Check:
@@ -98,6 +146,10 @@ def minibatch_in_bfloat16(_: int) -> Check:
 CHECKS: dict[str, Callable[[int], Check]] = {
     "dense": dense,
     "matrix-free": matrix_free,
+    "flat saddle": flat_saddle,
+    "sparse": sparse,
+    "random effects": random_effects,
+    "lasso": lasso,
     "constrained": constrained,
     "lanes": lanes,
     "derivative of a solve": derivative,

@@ -1,7 +1,8 @@
 """A JAX optimiser that does not stop at saddle points, not even degenerate ones."""
 
+from ahom_jax.adapters.averaged import averaged
 from ahom_jax.adapters.migration import migrate
-from ahom_jax.adapters.minibatch import averaged, minibatch
+from ahom_jax.adapters.minibatch import minibatch
 from ahom_jax.adapters.optax import ahom
 from ahom_jax.adapters.scipy import scipy_method
 from ahom_jax.constraint import Constraint

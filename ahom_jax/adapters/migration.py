@@ -1,6 +1,5 @@
 """Open optimiser states that an earlier release stored."""
 
-import re
 from typing import Any
 
 import jax
@@ -8,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ahom_jax.adapters.minibatch import FORMAT, MinibatchState, upgraded
+from ahom_jax.adapters.paths import Path, by_path, under
+from ahom_jax.stochastic.average import BLANK
 from ahom_jax.stochastic.direction import Metric
 from ahom_jax.stochastic.length import Pace
-
-Path = tuple[str, ...]
 
 
 def migrate(stored: Any, *, like: Any) -> Any:
@@ -21,6 +20,7 @@ def migrate(stored: Any, *, like: Any) -> Any:
         stored: An old state, or the plain tree that Orbax or Flax restores when given no target.
         like: A fresh state, from `optimizer.init(params)`. It may be that of a chain or a wrapper,
             or any tree around one, such as a `TrainState`. Its dtypes and shardings are kept.
+            It may be only shapes, and may have an average that `stored` lacks.
 
     Raises:
         ValueError: If `stored` is not a state of this optimiser for these parameters.
@@ -32,26 +32,16 @@ def migrate(stored: Any, *, like: Any) -> Any:
         >>> int(ahom_jax.migrate(stored, like=optimizer.init(params)).version)
         3
     """
-    old, fresh = _by_path(stored), _by_path(like)
+    if isinstance(stored, bytes):
+        raise TypeError("Restore the bytes first, as with flax.serialization.msgpack_restore.")
+    old, fresh = by_path(stored), by_path(like)
     for path in fresh:
         if path[-2:] == ("pace", "peak"):  # only a MinibatchState has one
             old = _upgraded(old, fresh, root=path[:-2])
+            old = _blank_average(fresh, root=(*path[:-2], "average")) | old
     _check_the_paths(old.keys(), fresh.keys())
     leaves = [_placed(old[path], leaf, path) for path, leaf in fresh.items()]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
-
-
-def _by_path(tree: Any) -> dict[Path, Any]:
-    """The leaves, by the words of their paths. Checkpoints turn attributes and indices into keys,
-    and may or may not keep the `value` in which NNX boxes an array."""
-    found = {}
-    for keys, leaf in jax.tree.leaves_with_path(tree):
-        names = jax.tree_util.keystr(keys, simple=True, separator="/")
-        path = tuple(re.findall(r"[^\[\]./']+", names))
-        while path[-1:] in (("value",), ("raw_value",)):
-            path = path[:-1]
-        found[path] = leaf
-    return found
 
 
 def _upgraded(old: dict[Path, Any], fresh: dict[Path, Any], root: Path) -> dict[Path, Any]:
@@ -62,10 +52,9 @@ def _upgraded(old: dict[Path, Any], fresh: dict[Path, Any], root: Path) -> dict[
     if version.tolist() not in ([1], [2]):
         raise ValueError(f"This state has format {version.max()}. Upgrade ahom-jax to open it.")
 
-    stored = {path[len(root) :]: leaf for path, leaf in old.items() if _is_under(path, root)}
-    wanted = {path[len(root) :]: leaf for path, leaf in fresh.items() if _is_under(path, root)}
+    stored, wanted = under(root, old), under(root, fresh)
     shaped = {
-        name: [path for path in wanted if _is_under(path, ("metric", name))]
+        name: [path for path in wanted if path[:2] == ("metric", name)]
         for name in ("mean", "square")
     }
     paths = [*shaped["mean"], *shaped["square"]]
@@ -89,16 +78,24 @@ def _upgraded(old: dict[Path, Any], fresh: dict[Path, Any], root: Path) -> dict[
     length, *others = (stored["pace", name] for name in names)
     pace = Pace(length, *others) if others else Pace(length, scatter=0 * length)
     state = upgraded(MinibatchState(stored["version",], stored["count",], pace, metric))
-    if is_first:  # it did not store the weights' norm
-        state = state._replace(pace=state.pace._replace(weights=None, squares=None))
-
-    # An average is new too. It has seen no step, so the next parameters replace it.
-    new = wanted | _by_path(state._replace(metric=state.metric._replace(mean=None, square=None)))
+    new = by_path(state._replace(metric=state.metric._replace(mean=None, square=None)))
     new |= dict(zip(paths, [*state.metric.mean, *state.metric.square], strict=True))
-    if ("average", "steps") in new:
-        new["average", "steps"] = np.zeros_like(stored["count",])
-    outside = {path: leaf for path, leaf in old.items() if not _is_under(path, root)}
+    if is_first:  # it did not store the weights' norm
+        new |= {path: _array(wanted[path]) for path in (("pace", "weights"), ("pace", "squares"))}
+    outside = {path: leaf for path, leaf in old.items() if path[: len(root)] != root}
     return outside | {(*root, *path): leaf for path, leaf in new.items()}
+
+
+def _blank_average(fresh: dict[Path, Any], root: Path) -> dict[Path, Any]:
+    """The leaves of that at `root`, if there is one. The next parameters will replace it."""
+    return {
+        (*root, *path): jnp.full_like(leaf, BLANK if path == ("steps",) else 0)
+        for path, leaf in under(root, fresh).items()
+    }
+
+
+def _array(leaf: Any) -> Any:
+    return jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
 
 
 def _check_the_paths(stored: Any, like: Any) -> None:
@@ -118,18 +115,14 @@ def _check_the_shape(stored: Any, like: Any, path: Path) -> None:
         )
 
 
-def _is_under(path: Path, root: Path) -> bool:
-    return path[: len(root)] == root
-
-
 def _placed(stored: Any, like: Any, path: Path) -> Any:
     _check_the_shape(stored, like, path)
-    if not isinstance(like, jax.Array):
+    if not isinstance(like, jax.Array | jax.ShapeDtypeStruct):
         return stored
-    if jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+    dtype: Any = like.dtype
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key):
         is_typed = jnp.issubdtype(stored.dtype, jax.dtypes.prng_key)
-        return (
-            stored if is_typed else jax.random.wrap_key_data(stored, impl=jax.random.key_impl(like))
-        )
-    array = jnp.asarray(stored, like.dtype)
-    return jax.device_put(array, like.sharding) if like.committed else array
+        return stored if is_typed else jax.random.wrap_key_data(stored, dtype=dtype)
+    array = jnp.asarray(stored, dtype)
+    is_placed = like.committed if isinstance(like, jax.Array) else like.sharding is not None
+    return jax.device_put(array, like.sharding) if is_placed else array

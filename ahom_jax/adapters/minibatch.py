@@ -89,8 +89,12 @@ def minibatch(
         [1.0, 1.0, 1.0]
     """
     for name, number in ("scale", scale), ("weight_decay", weight_decay):
+        if number is None:
+            raise TypeError(f"{name} must be a number or a schedule, not None.")
         if isinstance(number, Real) and not 0 <= float(number) < math.inf:
             raise ValueError(f"{name} must be finite and not negative, not {number!r}.")
+    if not isinstance(average, bool):
+        raise TypeError(f"average is True or False, not {average!r}. It has no rate to set.")
     has_decay = not (isinstance(weight_decay, Real) and weight_decay == 0)
 
     def init_fn(params: optax.Params) -> MinibatchState:
@@ -124,44 +128,6 @@ def minibatch(
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-def averaged(state: Any, params: Any = None) -> Any:
-    """The averaged weights of `minibatch(average=True)`, to evaluate or keep in place of the last.
-
-    They have the structure and dtypes of the parameters.
-
-    Args:
-        state: The optimiser's state, or any tree around it, such as a chain's or a `TrainState`.
-        params: Needed only if another optimiser trains some parts, as under `optax.partition`.
-            Those are then taken from here.
-
-    Example:
-        >>> import jax.numpy as jnp, ahom_jax
-        >>> state = ahom_jax.minibatch(average=True).init({"w": jnp.ones(2)})
-        >>> ahom_jax.averaged(state)["w"].tolist()
-        [1.0, 1.0]
-    """
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, Average))
-    trees = [node.as_parameters() for node in nodes if isinstance(node, Average)]
-    if not trees:
-        raise ValueError("This state holds no average. Make it with minibatch(average=True).")
-
-    def is_masked(node: Any) -> bool:
-        return isinstance(node, optax.MaskedNode)
-
-    def owned(last: Any, *averages: Any) -> Any:
-        found = [leaf for leaf in averages if not is_masked(leaf)]
-        if len(found) > 1:
-            raise ValueError("This tree holds several averages of one leaf. Pass only one state.")
-        if is_masked(last) and not found:
-            raise ValueError("Some parts have no average. Call averaged(state, params).")
-        return found[0] if found else last
-
-    filled = trees[0] if params is None else params
-    return jax.tree.map(
-        lambda *leaves: owned(leaves[-1], *leaves[:-1]), *trees, filled, is_leaf=is_masked
-    )
-
-
 def upgraded(old: MinibatchState, params: Any = None) -> MinibatchState:
     """From format 1, which has no peak, or from format 2. It may have leading axes of lanes."""
     if jnp.ndim(old.version):
@@ -184,6 +150,8 @@ def _is_known_not_to_be_zero(decay: Any) -> bool:
 def _decays(decay: Array, mask: Any, params: Any) -> Any:
     """One for each leaf."""
     chosen = mask(params) if callable(mask) else mask
+    if any(isinstance(leaf, str) for leaf in jax.tree.leaves(chosen)):
+        raise TypeError("mask must hold booleans. For labels, use optax.partition.")
     chosen = jax.tree.broadcast(True if chosen is None else chosen, params)
     return jax.tree.map(lambda is_on: decay if is_on is True else decay * is_on, chosen)
 
@@ -194,11 +162,11 @@ def _step(
 ) -> tuple[optax.Updates, MinibatchState]:
     with varying_like((grads, last)):
         widened = jax.tree.map(_widened, grads, last.metric.mean)
-        way, reading, metric = direction(widened, last.metric)
+        way, reading, metric = direction(widened, last.metric, moving=last.pace.moving)
         leaves = None if params is None else jax.tree.leaves(params)
         pace = rarely(
             is_sampled(metric.seen) & reading.is_sound,
-            lambda pace: pace.surveyed(leaves, jax.tree.leaves(metric.square)),
+            lambda pace: pace.surveyed(leaves, metric),
             last.pace,
         )
     pace = adapted(pace, reading, steps=last.metric.seen, scale=scale)

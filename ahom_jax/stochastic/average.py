@@ -12,13 +12,15 @@ from ahom_jax.stochastic.length import is_trained
 _RECENCY = 20
 """Step t has a weight that grows as t to this power, less 1 (Shamir and Zhang, 2013). So the
 average looks back over about a twentieth of the run, however long that is."""
+BLANK = -1
+"""The steps of an average that was added to a stored state, and so holds no weights yet."""
 
 
 class Average(NamedTuple):
     """Of the parameters.
 
     Attributes:
-        steps: Those that it has seen.
+        steps: Those that it has seen, or `BLANK`.
         weights: In float32 at least, since half precision would round each addition away.
         dtypes: For each leaf, a zero of the parameter's own dtype.
     """
@@ -39,14 +41,12 @@ class Average(NamedTuple):
         return cls(jnp.int32(0), jax.tree.map(widened, params), dtypes)
 
     def after(self, params: Any) -> "Average":
-        rate = _RECENCY / (_RECENCY + self.steps.astype(jnp.float32))
+        steps = jnp.maximum(self.steps, 0)
+        rate = _RECENCY / (_RECENCY + steps.astype(jnp.float32))
 
         def moved(mean: Array, leaf: Array) -> Array:
             leaf = jnp.asarray(leaf, mean.dtype)
             return mean + rate.astype(mean.dtype) * (leaf - mean) if is_trained(mean) else leaf
 
         weights = jax.tree.map(moved, self.weights, params)
-        return self._replace(steps=optax.safe_increment(self.steps), weights=weights)
-
-    def as_parameters(self) -> Any:
-        return jax.tree.map(lambda mean, like: mean.astype(like.dtype), self.weights, self.dtypes)
+        return self._replace(steps=optax.safe_increment(steps), weights=weights)

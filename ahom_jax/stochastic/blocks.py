@@ -16,7 +16,7 @@ _BLOCK = 64
 _LONGEST, _WIDEST = 4096, 8
 """A matrix with a side that is longer than this, and so many times the other, is taken for a table
 of tokens. It has no blocks."""
-_SHORTEST = 16
+_SHORTEST = 8
 """A side is not cut into smaller blocks. They remove little correlation, by many tiny products."""
 
 

@@ -19,7 +19,8 @@ from ahom_jax.stochastic.blocks import Side, as_matrices, sides_of
 
 MOMENTUM = 0.85
 _NORM_RATE = 0.03
-"""The weight of each gradient in the usual norm."""
+"""The weight of each gradient in the usual norm, which is a root mean square. A plain mean would
+sink until it clipped the few examples that a classifier still gets wrong."""
 _RECENCY, _LEAST_RATE = 3, 1e-3
 """The mean squares look back over a third of the run, and at most as far as Adam's. A longer memory
 of the first, huge gradients stalls a variational fit."""
@@ -28,8 +29,9 @@ _FOLLOWING = 1.5
 at 0, would make a classifier ever more sure of itself. But at 2 a variational fit can stall."""
 _LARGEST = 5
 """The most usual gradients that one counts for."""
-_MOST_TRUST = 1000
-"""The usual norm is at most this many times the latest, so one huge gradient is soon forgotten."""
+_DOUBTED = 32
+"""For so many steps t, the usual norm is at most t^2 times the latest, so that huge first gradients
+are soon forgotten. Later, a tiny gradient only means that its batch is fitted."""
 _NEGLIGIBLE = 1e-5
 """An entry below this share of a typical one is taken for rounding error, like Adam's epsilon."""
 _BIAS_SHARE = 0.6
@@ -111,17 +113,18 @@ def blank(params: Any) -> Metric:
     return Metric(jnp.int32(0), jnp.float32(0), mean, square, factors, roots, densities)
 
 
-def for_each_leaf(numbers: Iterable[Any]) -> Array:
+def for_each_leaf(numbers: Iterable[Any], dtype: str = "float32") -> Array:
     """In one array, which is never empty, since Orbax could not save it."""
-    return jnp.stack([jnp.asarray(number, jnp.float32) for number in numbers] or [jnp.float32(0)])
+    return jnp.stack([jnp.asarray(number, dtype) for number in numbers] or [jnp.zeros((), dtype)])
 
 
 def is_sampled(seen: Array) -> Array:
     return (seen < _EARLY) | (seen % _SAMPLE_EVERY == 0)
 
 
-def direction(grads: Any, last: Metric) -> tuple[Any, Reading, Metric]:
-    """The way down, and what `grads` have taught. They have the structure and dtypes of `mean`."""
+def direction(grads: Any, last: Metric, *, moving: Array) -> tuple[Any, Reading, Metric]:
+    """The way down, and what `grads` have taught. They have the structure and dtypes of `mean`.
+    Only the leaves that are `moving` can overshoot, so only they count in the slope."""
     tree: Any
     last_means, tree = jax.tree.flatten(last.mean)
     raw = jax.tree.leaves(grads)
@@ -134,12 +137,14 @@ def direction(grads: Any, last: Metric) -> tuple[Any, Reading, Metric]:
     scaled = list(map(scaling.scaled, raw))
     squares = _mean_squares(jax.tree.leaves(last.square), scaled, growth, is_sound, last.seen)
     means = list(map(_with_momentum, last_means, scaled))
-    slope, power = _slope_and_power(scaling, raw, means, squares)
+    slope, power = _slope_and_power(scaling, raw, means, squares, moving)
     slope = jnp.where(last.seen > 0, slope, 0)  # with no momentum yet, it is only rounding error
 
     def sample(known: tuple[whitening.Stacks, Array]) -> tuple[whitening.Stacks, Array]:
         leaves = list(map(scaling.weighted, map(scaling.scaled, raw), squares))
-        return whitening.with_a_sample(known[0], leaves), for_each_leaf(map(share_touched, raw))
+        # A leaf that this batch left out, such as the head of another task, is not thereby sparse.
+        shares = for_each_leaf(map(share_touched, raw))
+        return whitening.with_a_sample(known[0], leaves), jnp.where(shares > 0, shares, known[1])
 
     factors, densities = rarely(is_sampled(seen) & is_sound, sample, (last.factors, last.densities))
     sides, roots = sides_of(raw), last.roots
@@ -169,7 +174,7 @@ def direction(grads: Any, last: Metric) -> tuple[Any, Reading, Metric]:
 
 
 def _slope_and_power(
-    scaling: _Scaling, grads: list[Array], means: list[Array], squares: list[Array]
+    scaling: _Scaling, grads: list[Array], means: list[Array], squares: list[Array], moving: Array
 ) -> tuple[Array, Array]:
     """The slope is along the momentum before this gradient. It is derived from the new `means`,
     since reading the old ones would make XLA copy them."""
@@ -180,8 +185,8 @@ def _slope_and_power(
         weighted = scaling.weighted(scaled, square)
         slopes.append(stride * _dot(weighted, mean))
         powers.append(stride * _dot(weighted, scaled))
-    power = total(powers)
-    return ((1 - MOMENTUM) * power - total(slopes)) / MOMENTUM, power
+    slope, power = (jnp.sum(for_each_leaf(terms), where=moving) for terms in (slopes, powers))
+    return ((1 - MOMENTUM) * power - slope) / MOMENTUM, power
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -208,14 +213,11 @@ def _with_momentum(mean: Array, grad: Array) -> Array:
 
 def _usual_norm(norm: Array, is_sound: Array, last: Metric) -> tuple[Array, Array, Array]:
     """What to divide this gradient by, the new usual norm, and the factor by which that grew."""
-    # The first few gradients are no guide to the others, so trust in them grows gradually.
-    trust = jnp.minimum(last.seen.astype(norm.dtype) ** 2, _MOST_TRUST)
-    usual = jnp.where(last.seen > 0, jnp.minimum(last.norm, norm * trust), norm)
+    doubted = jnp.minimum(last.norm, norm * last.seen.astype(norm.dtype) ** 2)
+    usual = jnp.where(last.seen >= _DOUBTED, last.norm, jnp.where(last.seen > 0, doubted, norm))
     divisor = jnp.maximum(usual, norm / _LARGEST)
-    growth = jnp.where(is_sound, 1 + _NORM_RATE * (norm / divisor - 1), 1)
-    usual = jnp.where(is_sound, usual * growth, last.norm)
-    # Once the usual norm is trusted, a collapse of it is convergence, and counts as a change too.
-    return divisor, usual, jnp.where(trust < _MOST_TRUST, growth, usual / last.norm)
+    growth = jnp.where(is_sound, jnp.sqrt(1 + _NORM_RATE * ((norm / divisor) ** 2 - 1)), 1)
+    return divisor, jnp.where(is_sound, usual * growth, last.norm), growth
 
 
 def _mean_squares(

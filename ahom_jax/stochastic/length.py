@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ahom_jax.core.control import select
-from ahom_jax.stochastic.direction import MOMENTUM, Reading, for_each_leaf, share_touched
+from ahom_jax.stochastic.direction import MOMENTUM, Metric, Reading, for_each_leaf, share_touched
 
 _FIRST = 1e-5
 """Harmless to a fitted model. The length can grow a thousandfold in about ten steps."""
@@ -43,6 +43,8 @@ while and then blow up, too briefly to move the mean slope."""
 _MOST_CUT = 4
 """How far the length may fall below its peak while the gradients do not fall too. Batches drawn
 without replacement cancel one another, which looks like an overshoot at any length."""
+_FADED = 1e-6
+"""What is left of the momentum, beside its root mean square, after some 80 gradients of zero."""
 
 
 class Pace(NamedTuple):
@@ -53,8 +55,10 @@ class Pace(NamedTuple):
         scatter: The mean square of the slopes.
         peak: The largest share of its ceiling that the length has had, times the factor by which
             the gradients have grown since, up to 1.
-        weights, size: The norm and the number of the parameters that gradients have reached.
-        squares: The squared norm of each leaf, when the parameters were last given.
+        weights, size: The norm and the number of the parameters that are being trained.
+        squares, checksums: The squared norm of each leaf and the sum of its bits, when the
+            parameters were last given.
+        moving: For each leaf, whether it was being trained then.
     """
 
     length: Array
@@ -63,33 +67,52 @@ class Pace(NamedTuple):
     weights: Any = None
     size: Any = None
     squares: Any = None
+    checksums: Any = None
+    moving: Any = None
 
     @classmethod
     def first(cls, leaves: list[Any]) -> "Pace":
         """Until a gradient has shown otherwise, every parameter is taken to be trained."""
-        squares, size = _squares(leaves), jnp.float32(sum(map(np.size, leaves)))
+        (squares, checksums), size = _measured(leaves), jnp.float32(sum(map(np.size, leaves)))
         length, scatter, peak = jnp.float32(_FIRST), jnp.float32(0), jnp.float32(0)
-        return cls(length, scatter, peak, jnp.sqrt(jnp.sum(squares)), size, squares)
+        weights, moving = jnp.sqrt(jnp.sum(squares)), jnp.ones(squares.shape, bool)
+        return cls(length, scatter, peak, weights, size, squares, checksums, moving)
 
-    def surveyed(self, leaves: list[Any] | None, mean_squares: list[Array]) -> "Pace":
+    def surveyed(self, leaves: list[Any] | None, metric: Metric) -> "Pace":
         """Frozen weights, and rows of a table that no batch has held, take no part in a step. So
-        they must not count in its length."""
-        squares = self.squares if leaves is None else _squares(leaves)
-        shares = for_each_leaf(map(share_touched, mean_squares))
+        they must not count in its length. A leaf is frozen if its gradients are zero or, since a
+        later transform may drop its updates, if it has stayed as it was while others moved."""
+        squares, checksums = (self.squares, self.checksums) if leaves is None else _measured(leaves)
+        means, mean_squares = jax.tree.leaves(metric.mean), jax.tree.leaves(metric.square)
+        has_gradient = for_each_leaf(map(_has_momentum, means, mean_squares), "bool")
+        has_moved = has_gradient & (checksums != self.checksums)
+        moving = jnp.where(jnp.any(has_moved), has_moved, has_gradient)
+        shares = jnp.where(moving, for_each_leaf(map(share_touched, mean_squares)), 0)
         sizes = for_each_leaf(square.size for square in mean_squares)
-        weights = jnp.sqrt(jnp.sum(jnp.where(shares > 0, shares * squares, 0)))
-        return self._replace(weights=weights, size=jnp.sum(shares * sizes), squares=squares)
+        return self._replace(
+            weights=jnp.sqrt(jnp.sum(shares * squares, where=moving)),
+            size=jnp.sum(shares * sizes),
+            squares=squares,
+            checksums=checksums,
+            moving=moving,
+        )
 
 
-def _squares(leaves: list[Any]) -> Array:
-    """Of a shape alone, which is all that `init` may be given, they are zero."""
+def _has_momentum(mean: Array, square: Array) -> Array:
+    return jnp.any(jnp.abs(mean) > _FADED * jnp.sqrt(square))
 
-    def square(leaf: Any) -> Any:
-        if isinstance(leaf, jax.ShapeDtypeStruct) or not is_trained(leaf):
-            return 0
-        return jnp.sum(jnp.abs(leaf).astype(jnp.float32) ** 2)
 
-    return for_each_leaf(map(square, leaves))
+def _measured(leaves: list[Any]) -> tuple[Array, Array]:
+    """Their squared norms and checksums. Of a shape alone, which is all that `init` may be given,
+    both are zero."""
+
+    def magnitudes(leaf: Any) -> Array:
+        is_known = is_trained(leaf) and not isinstance(leaf, jax.ShapeDtypeStruct)
+        return jnp.abs(leaf if is_known else 0).astype(jnp.float32)
+
+    arrays = list(map(magnitudes, leaves))
+    checksums = (jnp.sum(array.view(jnp.uint32), dtype=jnp.uint32) for array in arrays)
+    return for_each_leaf(jnp.sum(array**2) for array in arrays), for_each_leaf(checksums, "uint32")
 
 
 def is_trained(leaf: Any) -> bool:

@@ -1,11 +1,12 @@
 """Whitening: remove the correlations among a matrix's rows, and among its columns.
 
 It works in blocks, as in Shampoo (Gupta, Koren and Singer, 2018) and SOAP (Vyas et al., 2024).
-The blocks of one size share a stack, so that one call decomposes them.
+The blocks of one size share a stack, so that one loop finds all their roots.
 """
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ahom_jax.core.control import rarely
+from ahom_jax.core.control import rarely, repeat
 from ahom_jax.stochastic.blocks import Side, sides_of
 
 Stacks = dict[str, Array]
@@ -22,10 +23,13 @@ Stacks = dict[str, Array]
 _MEMORY = 0.94
 """The share of the correlations that each new sample keeps."""
 _REFRESH_EVERY = 96
-"""The steps between decompositions of the correlations."""
+"""The steps between renewals of the roots."""
 _DAMPING = 0.04
 """Added to each eigenvalue of a correlation. With less, the noise in the weakest directions is
 stretched enough to unsettle a GAN or a quantised network. With more, models train more slowly."""
+_ITERATIONS = 12
+"""For a root. The damping keeps a block's eigenvalues within a factor of 1,600 of its norm. Nine
+iterations close that gap, by 2.25 each, and three more give three digits."""
 
 
 def blank(leaves: Sequence[Array]) -> Stacks:
@@ -93,9 +97,8 @@ def roots_of(factors: Stacks, seen: Array) -> Stacks:
         size = stack.shape[-1]
         mean = (jnp.trace(stack, axis1=1, axis2=2) / size)[:, None, None]
         identity = np.eye(size, dtype="float32")[None]
-        values, axes = _eigh_of_each(jnp.where(mean > 0, stack / mean, 0) + damping * identity)
-        scaled = axes * jax.lax.rsqrt(jnp.maximum(values, _DAMPING))[:, None, :]
-        return _replicated(scaled @ axes.mT)
+        damped = jnp.where(mean > 0, stack / mean, 0) + damping * identity
+        return _replicated(_inverse_square_roots(damped))
 
     return jax.tree.map(root, factors)
 
@@ -109,7 +112,18 @@ def _replicated(stack: Array) -> Array:
     return jax.lax.with_sharding_constraint(stack, NamedSharding(mesh, PartitionSpec()))
 
 
-def _eigh_of_each(stack: Array) -> tuple[Array, Array]:
-    """On a CPU a batch waits for XLA's threads, which hangs if other devices hold them all."""
-    eigh = jnp.linalg.eigh
-    return jax.lax.platform_dependent(stack, cpu=lambda s: jax.lax.map(eigh, s), default=eigh)
+def _inverse_square_roots(stack: Array) -> Array:
+    """By the coupled Newton-Schulz iteration (Higham, 2008, section 6.3). It needs only products,
+    where an eigensolver is slow on an accelerator, and on a CPU starts threads that slow the steps
+    after it."""
+    identity = np.eye(stack.shape[-1], dtype="float32")[None]
+    norms = jnp.linalg.norm(stack, axis=(1, 2), keepdims=True)
+    product = partial(jnp.matmul, precision="highest")
+
+    def improve(_: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+        root, inverse = pair
+        correction = (3 * identity - product(inverse, root)) / 2
+        return product(root, correction), product(correction, inverse)
+
+    _, inverse = repeat(_ITERATIONS, improve, (stack / norms, jnp.zeros_like(stack) + identity))
+    return inverse * jax.lax.rsqrt(norms)

@@ -72,6 +72,12 @@ def straight_through(_: Path) -> Task:
     return _on_digits(_DIGITS_NETWORK, partial(mlp, dot=dot))
 
 
+def single_examples(_: Path) -> Task:
+    """A batch is one digit. Most gradients are soon all but zero, and a few carry the training."""
+    task = _on_digits(_DIGITS_NETWORK, partial(mlp, activation=jax.nn.relu))
+    return task._replace(batches=(1,), steps=(8000,), rate=3e-3)
+
+
 def _log_probability(logits: Array, actions: Array) -> Array:
     return jnp.take_along_axis(jax.nn.log_softmax(logits), actions[..., None], -1)[..., 0]
 

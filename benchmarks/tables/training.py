@@ -40,6 +40,7 @@ SCRIPTS = [
     scripts.constant_value,
     scripts.straight_through,
     scripts.skip_gram,
+    scripts.single_examples,
 ]
 FINE_TUNING = [encoder.fine_tuning, encoder.fine_tuning_in_bfloat16]
 PEERS = "schedule-free", "Muon"

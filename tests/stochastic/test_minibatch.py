@@ -16,6 +16,7 @@ from regression_batches import NOISE, PLAIN, batches, is_fitted, loss, scanned, 
 
 from ahom_jax import minibatch
 from ahom_jax.stochastic.direction import blank, direction
+from ahom_jax.stochastic.whitening import roots_of
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -44,7 +45,7 @@ def test_the_direction_matches_dense_algebra():
     grads /= np.linalg.norm(grads, axis=(1, 2), keepdims=True)
     metric, mean, square, left, right = blank(grads[0]), 0, 0, 0, 0
     for t, g in enumerate(grads):
-        way, reading, metric = direction(3 * g, metric)
+        way, reading, metric = direction(3 * g, metric, moving=np.ones(1, bool))
         square += 3 / (3 + t) * (g**2 - square)
         h = g / np.sqrt(square)
         slope, mean = -np.sum(h * mean), 0.85 * mean + 0.15 * g
@@ -59,6 +60,32 @@ def test_the_direction_matches_dense_algebra():
     right = scipy.linalg.block_diag(root(right[:35, :35]), root(right[35:, 35:]))
     expected = -left @ ((0.85 * mean + 0.15 * g) / np.sqrt(square)) @ right
     np.testing.assert_allclose(way, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("rank", [1, 8, 64])
+def test_a_root_is_right_for_the_worst_conditioned_block(rank):
+    samples = np.random.default_rng(0).normal(size=(64, rank))
+    factor = samples @ samples.T
+    (root,) = roots_of({"64": np.float32([factor])}, seen=jnp.int32(10**9))["64"]
+    exact = scipy.linalg.sqrtm(factor / np.mean(np.diag(factor)) + 0.04 * np.eye(64))
+    assert np.linalg.norm(exact @ np.asarray(root, float) - np.eye(64), 2) < 0.01
+
+
+def test_a_gradient_near_zero_is_as_harmless_as_one_of_zero():
+    def end(weight):
+        return train(steps=120, weights=np.where(np.arange(120) % 40 == 39, weight, 1))[0]
+
+    chex.assert_trees_all_close(end(1e-6), end(0), atol=0.05)
+
+
+def test_a_leaf_that_every_other_batch_leaves_out_takes_the_same_steps_in_either_turn():
+    def move(carry, t):
+        grads = {"even": jnp.ones(4) * (t % 2 == 0), "odd": jnp.ones(4) * (t % 2 == 1)}
+        return PLAIN.update(grads, carry)[::-1]
+
+    state = PLAIN.init({"even": jnp.zeros(4), "odd": jnp.zeros(4)})
+    moves = jax.lax.scan(move, state, jnp.arange(200))[1]
+    np.testing.assert_allclose(moves["even"][100:].sum(), moves["odd"][100:].sum(), rtol=0.1)
 
 
 def test_the_incoming_gradients_are_read():
@@ -168,17 +195,22 @@ def test_a_long_side_stays_diagonal():
 def test_misuse_shows_the_way():
     with pytest.raises(ValueError, match="scale"):
         minibatch(scale=-1.0)
+    with pytest.raises(TypeError, match="average is True or False"):
+        minibatch(average=0.999)
+    with pytest.raises(TypeError, match="weight_decay must be"):
+        minibatch(weight_decay=None)
+    with pytest.raises(TypeError, match="mask must hold booleans"):
+        minibatch(weight_decay=0.1, mask="w").update(start(), PLAIN.init(start()), start())
     with pytest.raises(ValueError, match=r"update\(grads, state, params\)"):
         minibatch(weight_decay=0.1).update(start(), PLAIN.init(start()))
 
 
-def test_under_vmap_the_decomposition_stays_in_a_branch():
+def test_under_vmap_the_loop_for_the_roots_stays_in_a_branch():
     """A `cond` on each lane's own count would run both branches, and XLA hoists it from a loop."""
     state = jax.vmap(PLAIN.init)(jnp.ones((2, 16, 4)))
     (call,) = jax.make_jaxpr(jax.vmap(PLAIN.update))(jnp.ones((2, 16, 4)), state).eqns[-1:]
-    holders = [eqn for eqn in call.params["jaxpr"].eqns if "eigh" in str(eqn)]
+    holders = [eqn for eqn in call.params["jaxpr"].eqns if "while" in str(eqn)]
     assert [eqn.primitive.name for eqn in holders] == ["cond"]
-    assert "branches_platforms" not in holders[0].params
 
 
 def test_it_lowers_for_accelerators_with_no_host_callback():

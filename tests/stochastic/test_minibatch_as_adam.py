@@ -1,6 +1,7 @@
 """Wherever the manual says "as with Adam", both are run and compared."""
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,6 +44,20 @@ def test_a_frozen_table_changes_no_other_step(optimizer, is_given):
     beside = run(start() | {"table": table}, free | {"table": True})
     assert np.array_equal(beside.pop("table"), table)
     chex.assert_trees_all_close(beside, run(start(), free), atol=0.02)
+
+
+@pytest.mark.parametrize("how", ["last in the chain", "from step 20"])
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05), PLAIN], ids=["Adam", "ours"])
+def test_a_frozen_table_that_has_had_gradients_does_not_stall_the_others(optimizer, how):
+    def fun(p, batch, weight):
+        return loss(p, batch) + weight * jnp.sum(p["table"]) / 1000
+
+    params, weights = start() | {"table": jnp.full((8192, 32), 0.01)}, np.arange(600) < 20
+    if how == "last in the chain":
+        frozen = optax.freeze({"w": False, "b": False, "table": True})
+        optimizer, weights = optax.chain(optimizer, frozen), 1
+    end, _ = train(optimizer, params=params, fun=fun, weights=weights)
+    assert loss(end, batches(100)) < 2 * NOISE
 
 
 def test_rows_that_no_batch_holds_hardly_change_the_length():
@@ -198,3 +213,26 @@ def test_the_average_is_found_in_wrappers_and_in_nnx():
     assert np.any(model.kernel[...] != first)
     nnx.update(model, averaged(optimizer.opt_state))
     assert np.array_equal(model.kernel[...], first)
+
+
+def test_the_average_comes_as_the_model_that_is_given():
+    model = nnx.Linear(6, 3, rngs=nnx.Rngs(0))
+    parts = optax.partition({2: AVERAGING, 1: ADAM}, lambda p: jax.tree.map(jnp.ndim, p))
+    optimizer, first = nnx.Optimizer(model, parts, wrt=nnx.Param), model.kernel[...]
+    optimizer.update(model, nnx.grad(lambda model: model(jnp.ones(6)).sum())(model))
+    for state in optimizer, nnx.state(optimizer):
+        mean = averaged(state, model)
+        assert isinstance(mean.kernel, nnx.Param) and np.array_equal(mean.kernel[...], first)
+        assert np.array_equal(mean(jnp.zeros(6)), model.bias[...]) and model.bias[...].all()
+
+    old, new = (eqx.nn.MLP(2, 1, 4, depth=1, key=jax.random.key(k)) for k in range(2))
+    params = eqx.filter(old, eqx.is_array)
+    _, state = AVERAGING.update(params, AVERAGING.init(params), old)
+    assert averaged(state, new)(jnp.ones(2)) == old(jnp.ones(2)) != new(jnp.ones(2))
+
+
+def test_the_average_outlives_a_donated_state():
+    state = AVERAGING.init(start())
+    kept = averaged(state)
+    jax.jit(AVERAGING.update, donate_argnums=1)(start(), state, start())
+    chex.assert_trees_all_equal(kept, start())

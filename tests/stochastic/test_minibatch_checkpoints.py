@@ -12,7 +12,7 @@ import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import nnx
-from regression_batches import PLAIN, batches, is_fitted, loss, scanned, start
+from regression_batches import PLAIN, batches, is_fitted, loss, scanned, start, train
 
 from ahom_jax import averaged, migrate, minibatch
 from ahom_jax.adapters.minibatch import MinibatchState
@@ -121,6 +121,20 @@ def test_format_2_is_migrated_and_may_start_an_average(store, tmp_path):
         chex.assert_trees_all_close(averaged(after), params, atol=1e-7)
 
 
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_an_average_that_is_added_never_passes_for_the_weights(version):
+    params, old = {1: format_1, 2: format_2, 3: lambda: train(steps=50)}[version]()
+    for like in AVERAGING.init(start()), jax.eval_shape(AVERAGING.init, start()):
+        state = migrate(through_flax(old, None), like=like)
+        with pytest.raises(ValueError, match="starts with the next step"):
+            averaged(state)
+        assert np.isnan(jax.jit(averaged)(state)["w"]).all()
+        chex.assert_trees_all_equal(averaged(state, params), params)
+        after = AVERAGING.update(jax.grad(loss)(params, batches(1)), state, params)[1]
+        chex.assert_trees_all_equal(averaged(after), params)
+        chex.assert_trees_all_equal(averaged(through_flax(after, None), start()), params)
+
+
 def test_format_2_keeps_the_correlations_of_every_layout_and_lane():
     """Old block k holds k + 1 everywhere, so each entry shows where it came from."""
     params = {"a": jnp.ones((128, 40)), "b": jnp.ones((2, 64, 64)), "c": jnp.ones((5000, 8))}
@@ -162,6 +176,8 @@ def test_a_state_that_does_not_fit_is_refused():
     with pytest.raises(ValueError, match=r"metric/mean/b was stored with shape \(3,\)"):
         migrate(old, like=PLAIN.init(params | {"b": jnp.zeros(4)}))
     state = PLAIN.init(params)
+    with pytest.raises(TypeError, match="Restore the bytes"):
+        migrate(flax.serialization.to_bytes(state), like=state)
     future = state._replace(version=jnp.int32(99))
     with pytest.raises(ValueError, match="format 99"):
         migrate(future, like=state)

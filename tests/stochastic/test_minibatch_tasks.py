@@ -33,6 +33,7 @@ def test_it_beats_adam(make):
         scripts.constant_value,
         scripts.straight_through,
         scripts.skip_gram,
+        scripts.single_examples,
     ],
 )
 def test_its_worst_of_ten_seeds_is_near_adams(make):

@@ -18,7 +18,7 @@ from ahom_jax.stochastic import whitening
 from ahom_jax.stochastic.blocks import Side, as_matrices, sides_of
 
 MOMENTUM = 0.85
-_NORM_RATE = 0.03
+_NORM_RATE = 0.015
 """The weight of each gradient in the usual norm, which is a root mean square. A plain mean would
 sink until it clipped the few examples that a classifier still gets wrong."""
 _RECENCY, _LEAST_RATE = 3, 1e-3

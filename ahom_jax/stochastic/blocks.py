@@ -16,8 +16,9 @@ _BLOCK = 64
 _LONGEST, _WIDEST = 4096, 8
 """A matrix with a side that is longer than this, and so many times the other, is taken for a table
 of tokens. It has no blocks."""
-_SHORTEST = 8
-"""A side is not cut into smaller blocks. They remove little correlation, by many tiny products."""
+_SHORTEST, _SHORTEST_OF_FEW, _FEW = 16, 8, 32
+"""A side is not cut into smaller blocks, which remove little correlation by many tiny products.
+A few of them are cheap, though, and are all that the long side of a classifier's head can have."""
 
 
 class Side(NamedTuple):
@@ -101,7 +102,7 @@ def _blocks(shape: tuple[int, int, int]) -> list[tuple[int, int, int]]:
             for count in range(math.ceil(length / _BLOCK), length + 1)
         )
         blocks, size = next(((n, size) for n, size in splits if n * size * size <= share), (0, 0))
-        if size >= min(_SHORTEST, length):
+        if size >= min(_SHORTEST_OF_FEW if blocks <= _FEW else _SHORTEST, length):
             found.append((axis, blocks, size))
             left -= blocks * size * size
     return sorted(found)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from oracles import ROSENBROCK_START, rosenbrock
 
-from ahom_jax import Options, Status, minimize
+from ahom_jax import Options, Status, certify, covariance, minimize, profile
 from ahom_jax.cli.data import synthetic
 from ahom_jax.driver.running.prepare import prepare
 from ahom_jax.problems import hidden_saddle, logistic_loss
@@ -62,6 +62,12 @@ def test_options_are_frozen_and_hashable():
 def test_arguments_are_validated(bad):
     with pytest.raises((TypeError, ValueError), match=next(iter(bad))):
         minimize(rosenbrock, ROSENBROCK_START, **bad)
+
+
+@pytest.mark.parametrize("call", [minimize, certify, covariance, profile])
+def test_a_result_in_the_place_of_its_parameters_is_named(call):
+    with pytest.raises(TypeError, match=r"result\.x"):
+        call(rosenbrock, minimize(rosenbrock, ROSENBROCK_START))
 
 
 @pytest.mark.slow

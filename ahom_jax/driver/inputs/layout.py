@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ahom_jax.core.vector import Vector
+from ahom_jax.result import ConstrainedResult, Result
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Tree:
     @classmethod
     def split(cls, x: Any) -> tuple["Tree", list[Any], list[Any]]:
         """The tree of `x`, its parts as float arrays that are not weakly typed, and the rest."""
+        if isinstance(x, Result | ConstrainedResult):
+            raise TypeError("This is a whole result. Pass its parameters, `result.x`.")
         leaves, structure = jax.tree.flatten(x)
         kinds = "".join(map(_kind, leaves))
         pairs = list(zip(kinds, leaves, strict=True))

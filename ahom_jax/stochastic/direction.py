@@ -137,7 +137,7 @@ def direction(grads: Any, last: Metric, *, moving: Array) -> tuple[Any, Reading,
     scaled = list(map(scaling.scaled, raw))
     squares = _mean_squares(jax.tree.leaves(last.square), scaled, growth, is_sound, last.seen)
     means = list(map(_with_momentum, last_means, scaled))
-    slope, power = _slope_and_power(scaling, raw, means, squares, moving)
+    slope, power = _slope_and_power(scaling, raw, means=means, squares=squares, moving=moving)
     slope = jnp.where(last.seen > 0, slope, 0)  # with no momentum yet, it is only rounding error
 
     def sample(known: tuple[whitening.Stacks, Array]) -> tuple[whitening.Stacks, Array]:

@@ -32,9 +32,11 @@ def from_format_2(pace: Pace, metric: Metric) -> tuple[Pace, Metric]:
     leaves = jax.tree.leaves(metric.mean)
     sizes = for_each_leaf(leaf.size for leaf in leaves)
     size = jnp.sum(sizes)
-    pace = pace._replace(size=size, squares=pace.weights**2 * sizes / jnp.maximum(size, 1))
     pace = pace._replace(
-        checksums=jnp.zeros_like(sizes, "uint32"), moving=jnp.ones_like(sizes, bool)
+        size=size,
+        squares=pace.weights**2 * sizes / jnp.maximum(size, 1),
+        checksums=jnp.zeros_like(sizes, "uint32"),
+        moving=jnp.ones_like(sizes, bool),
     )
 
     found, first = defaultdict(list), 0

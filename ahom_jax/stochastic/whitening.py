@@ -114,8 +114,8 @@ def _replicated(stack: Array) -> Array:
 
 def _inverse_square_roots(stack: Array) -> Array:
     """By the coupled Newton-Schulz iteration (Higham, 2008, section 6.3). It needs only products,
-    where an eigensolver is slow on an accelerator, and on a CPU starts threads that slow the steps
-    after it."""
+    so it is the same on every platform. LAPACK's eigensolver would start threads, which compete
+    with XLA's."""
     identity = np.eye(stack.shape[-1], dtype="float32")[None]
     norms = jnp.linalg.norm(stack, axis=(1, 2), keepdims=True)
     product = partial(jnp.matmul, precision="highest")

@@ -48,6 +48,11 @@ OURS, SCHEDULED = ("minibatch", "averaged", "with a cosine"), ("with a cosine", 
 RATES = [digit * 10.0**power for power in range(-7, 2) for digit in (1, 3)]
 
 
+def in_whole_chunks(steps: float) -> int:
+    """The nearest number of steps that a `Trainer` can take."""
+    return CHUNK * max(round(steps / CHUNK), 1)
+
+
 def players(task: Task, params: Any) -> tuple[Any, ...]:
     """The parameters that each optimiser trains. There is one, except in a game."""
     return params if isinstance(task.loss, tuple) else (params,)

@@ -9,7 +9,7 @@ import common
 import jax
 import numpy as np
 import optax
-from peers.trainer import CHUNK, Setting
+from peers.trainer import CHUNK, Setting, in_whole_chunks
 from problems.language import language_model
 
 from tables.training import Runs
@@ -28,7 +28,7 @@ def milliseconds(runs: Runs, method: str) -> float:
 def measure(runs: Runs, method: str, steps: int, allowed: float | None) -> dict[str, Any]:
     """A peer is also tuned for as many steps as it takes in the milliseconds that ours did."""
     step, (rate, loss) = milliseconds(runs, method), runs.best(method, steps, SEED)
-    as_long = steps if allowed is None else CHUNK * max(round(allowed / step / CHUNK), 1)
+    as_long = steps if allowed is None else in_whole_chunks(allowed / step)
     return {
         "method": method,
         "ms for a step": step,

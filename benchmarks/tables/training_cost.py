@@ -9,7 +9,7 @@ import common
 import jax
 import numpy as np
 import optax
-from peers.trainer import CHUNK, first_carry, train_step
+from peers.trainer import first_carry, in_whole_chunks, train_step
 from problems import models, unseen
 from problems.task import Task
 
@@ -61,7 +61,7 @@ def measure(folder: Path, out: Path, make: Any, peers: list[str]) -> dict[str, A
     }
     loss = runs.best("averaged", STEPS, SEEDS)[1]
     for peer in dict.fromkeys(("AdamW", *peers)):
-        steps = CHUNK * max(round(STEPS * warm["ours"] / warm[peer] / CHUNK), 1)
+        steps = in_whole_chunks(STEPS * warm["ours"] / warm[peer])
         row[f"loss over {peer}'s at equal time"] = loss / runs.best(peer, steps, SEEDS)[1]
     print(*row.values(), flush=True)
     return row

@@ -211,6 +211,7 @@ def test_under_vmap_the_loop_for_the_roots_stays_in_a_branch():
     (call,) = jax.make_jaxpr(jax.vmap(PLAIN.update))(jnp.ones((2, 16, 4)), state).eqns[-1:]
     holders = [eqn for eqn in call.params["jaxpr"].eqns if "while" in str(eqn)]
     assert [eqn.primitive.name for eqn in holders] == ["cond"]
+    assert "branches_platforms" not in holders[0].params
 
 
 def test_it_lowers_for_accelerators_with_no_host_callback():

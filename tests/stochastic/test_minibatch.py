@@ -75,7 +75,14 @@ def test_a_gradient_near_zero_is_as_harmless_as_one_of_zero():
     def end(weight):
         return train(steps=120, weights=np.where(np.arange(120) % 40 == 39, weight, 1))[0]
 
+    def way_after(weight):
+        """The length of the path in the ten steps that follow."""
+        extras = {"batch": batches(51), "weight": np.where(np.arange(51) == 40, weight, 1.0)}
+        path = scanned(PLAIN)((start(), PLAIN.init(start())), extras)[1]["w"]
+        return abs(np.diff(path[40:], axis=0)).sum()
+
     chex.assert_trees_all_close(end(1e-6), end(0), atol=0.05)
+    assert way_after(1e-6) > way_after(0) / 2
 
 
 def test_a_leaf_that_every_other_batch_leaves_out_takes_the_same_steps_in_either_turn():

@@ -1,19 +1,11 @@
-"""How the solves of a score are run and judged. Import it before JAX.
-
-A score counts outcomes and times nothing, so it turns off LLVM's optimiser.
-"""
+"""How the solves of a score are run and judged. Import it before NumPy."""
 
 import argparse
 import os
 from collections.abc import Callable, Iterator, Sequence
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
-os.environ["OPENBLAS_NUM_THREADS"] = "1"
-os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-)
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the processes of a score already fill the cores
 
 import common
 import jax

@@ -11,7 +11,7 @@ from ahom_jax.constraints.interior.iterate import COLD
 from ahom_jax.constraints.merit import Constrained
 from ahom_jax.constraints.penalty import Penalty
 from ahom_jax.constraints.rounds import End
-from ahom_jax.constraints.state import Onward, Round, State
+from ahom_jax.constraints.state import SLIGHT, Onward, Round, State
 from ahom_jax.constraints.verdict import Answer
 from ahom_jax.core import draws
 from ahom_jax.core.control import either, first, select, switch
@@ -114,11 +114,13 @@ def _after_restoring(constrained: Constrained, state: State, end: End) -> tuple[
     best = either(is_nearer, Answer.unjudged(end.x, end.multipliers, violation), state.best)
     failed = state._replace(x=constrained.x0, best=best)
     failed = failed._replace(status=failed.final_status(is_over=is_second_turn))
+    # A restoration can drift along rows that disagree, to where their rounding hides the gap.
+    is_gap_slight = jnp.all(abs(end.violations) <= SLIGHT * end.opening.scales)
     restored = state._replace(
         x=end.x,
         multipliers=end.multipliers,
         penalty=state.penalty.restored(end.violations),
-        is_feasible=state.is_feasible | end.is_nearly_feasible,
+        is_feasible=state.is_feasible | (end.is_nearly_feasible & is_gap_slight),
     )
     goes_on = end.is_nearly_feasible | (end.verdict.status == Status.MAX_STEPS.value)
     return either(goes_on, restored, failed), Onward.cold(end.x, only_if=goes_on, is_restored=True)

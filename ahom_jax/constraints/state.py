@@ -20,7 +20,7 @@ from ahom_jax.result import Status
 
 MOST_SETBACKS = 2
 """After so many, interior steps give way to the augmented Lagrangian."""
-_SLIGHT = 1e-3
+SLIGHT = 1e-3
 """The share of its scale by which rounding may move a row, at a point that was not judged."""
 
 
@@ -175,7 +175,7 @@ class State(NamedTuple):
     ) -> "State":
         """A point is kept only if rounding it, by a share of these `terms`, leaves it feasible."""
         is_feasible = constrained.is_surely_feasible(rows, terms=terms)
-        can_be_stored = jnp.all(constrained.feasible_share * terms <= _SLIGHT * self.opening.scales)
+        can_be_stored = jnp.all(constrained.feasible_share * terms <= SLIGHT * self.opening.scales)
         # Once the rows are known to agree, a point may miss them by as much as storing it would.
         by_storing = float(jnp.finfo(constrained.problem.result_dtype).eps) / 2 * terms
         is_as_good = self.is_feasible & jnp.all(abs(constrained.violations(rows)) <= by_storing)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 from pieces import vector
-from problems import control
+from problems import control, programmes
 
-from ahom_jax import Constraint, Status, certify, minimize
+from ahom_jax import Constraint, Options, Status, certify, minimize
 from ahom_jax.constraints.interior.barrier import longest_share
 from ahom_jax.constraints.interior.filter import Filter
 from ahom_jax.curvature.dense import Dense
@@ -110,6 +110,16 @@ def test_a_slow_fall_along_a_row_is_no_success(float32):
 def test_a_free_fall_along_rows_that_disagree_is_infeasible(float32):
     rows = [Constraint(jnp.sum, lower=1), Constraint(jnp.sum, upper=0)]
     assert minimize(lambda v: -v[0], np.zeros(2), constraints=rows).status == Status.INFEASIBLE
+
+
+@slow
+def test_a_restoration_that_drifts_along_rows_that_disagree_has_not_met_them(float32):
+    """Rounding decides which draws drift far enough: about one in a hundred."""
+    options = Options(arithmetic="given", compile="always")
+    draws = (programmes.Drawn.of("free fall", seed, is_rescaled=seed % 2) for seed in range(600))
+    statuses = [Status(int(drawn.solve(options=options).status)) for drawn in draws]
+    assert not {Status.UNBOUNDED, Status.CONVERGED} & set(statuses)
+    assert statuses.count(Status.INFEASIBLE) >= 0.99 * len(statuses)
 
 
 @slow

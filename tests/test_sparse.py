@@ -1,5 +1,7 @@
 """Sparse curvature, as a user meets it. The oracles are SciPy's sparse solver and dense algebra."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -116,6 +118,28 @@ def test_entries_that_vanish_at_the_start_are_found_with_those_of_a_stored_spars
     stored = sparsity(lambda x, matrix: x @ matrix @ x, ZEROS, 1.0 * band)
     assert np.array_equal(stored.hessian.toarray(), band)
     assert stored == sparsity(vanishing, ZEROS) and hash(stored) == hash(sparsity(vanishing, ZEROS))
+
+
+def logistic(w, features):
+    return jnp.mean(jax.nn.sigmoid(features @ w) ** 2) + w @ w
+
+
+def deep_network(weights, features):
+    hidden = features[:, :40]
+    for layer in weights:
+        hidden = jnp.tanh(hidden @ layer)
+    return jnp.mean(hidden**2)
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+@pytest.mark.parametrize("model", [logistic, deep_network])
+def test_saturation_does_not_make_a_dense_model_look_sparse(model, is_traced, float32):
+    """Raw features saturate it near the start, and so do the numbers that stand in for tracers."""
+    features = np.random.default_rng(0).normal(2e4, 100, (16, SIZE)).astype(np.float32)
+    x0 = np.ones(SIZE if model is logistic else (5, 40, 40), np.float32)
+    solve = partial(minimize, model, options=SPARSE)
+    with pytest.raises(ValueError, match="no sparse Hessian"):
+        jax.eval_shape(solve, x0, (features,)) if is_traced else solve(x0, (features,))
 
 
 def test_a_pattern_of_other_index_arrays_gives_the_right_answer():

@@ -1,8 +1,10 @@
 """The products from which a pattern is detected. They are taken outside any transformation."""
 
+import contextlib
 from collections.abc import Iterator
 from functools import lru_cache, reduce
 from itertools import islice
+from operator import add
 from typing import Any
 
 import jax
@@ -28,6 +30,9 @@ _NUDGES = 0.1, 1e-3, 0.0
 """Shares of each variable's size. Entries often vanish at a start, but far off f may be NaN."""
 _FAR = 100
 """Moves of so many sizes, both ways, turn on most branches that are off at the start."""
+_MILD = 1.0, 1e-4
+"""Lengths of moves from the origin. No sum of many weights saturates at the first, and none of raw
+data at the second, where a deep network's entries would underflow."""
 
 
 def pattern_of(function: Function, inputs: Inputs) -> Sparsity:
@@ -35,7 +40,10 @@ def pattern_of(function: Function, inputs: Inputs) -> Sparsity:
 
     A NaN in a tangent reaches every entry that the computation links to it, even one that is zero
     here. But it also fills a product with a sparse matrix that is stored whole, so random numbers
-    have the second turn. Loops and callbacks get only those, since a NaN could trip them.
+    have the second turn. They miss what a saturated tanh or logistic rounds to zero, so they are
+    also tried at mild points.
+
+    Loops and callbacks get only numbers, and no point near the origin: either could trip them.
     """
     size, rng = function.layout.size, np.random.default_rng(0)
     with untransformed():
@@ -53,9 +61,15 @@ def pattern_of(function: Function, inputs: Inputs) -> Sparsity:
         numbers, nowhere = rng.uniform(1, 2, total).astype(dtype), np.full(total, -1, np.int32)
         draw = rng.uniform(0.5, 1, size) * rng.choice([-1, 1], size)
 
-        def finite_points(moves: Any) -> Iterator[np.ndarray]:
-            points = (_from_the_start(function, inputs, move, rng) for move in moves)
+        def finite_points(moves: Any, origin: bool = False) -> Iterator[np.ndarray]:
+            points = (_moved(function, inputs, move, rng, from_the_origin=origin) for move in moves)
             return (z for z in points if not hits(z, numbers, nowhere, 1).any())
+
+        def found_at(points: list[np.ndarray], marks: np.ndarray) -> scipy.sparse.csr_array:
+            def probe(labels: np.ndarray, count: int) -> np.ndarray:
+                return reduce(np.logical_or, (hits(z, marks, labels, count) for z in points))
+
+            return detected(probe, total)
 
         points = list(islice(finite_points(nudge * draw for nudge in _NUDGES), 1))
         if points and primitives.has_branches(function.jaxpr):
@@ -63,18 +77,17 @@ def pattern_of(function: Function, inputs: Inputs) -> Sparsity:
         if not points:
             raise TooDense("JAX gives no finite Hessian near the start")
 
-        def with_marks(marks: np.ndarray) -> scipy.sparse.csr_array:
-            def probe(labels: np.ndarray, count: int) -> np.ndarray:
-                return reduce(np.logical_or, (hits(z, marks, labels, count) for z in points))
-
-            return detected(probe, total)
-
-        try:
-            whole = with_marks(
-                numbers * (1 if primitives.may_fail_late(function.jaxpr) else np.nan)
+        whole, is_sturdy = None, not primitives.may_fail_late(function.jaxpr)
+        if is_sturdy:
+            with contextlib.suppress(TooDense):
+                whole = found_at(points, numbers * np.nan)
+        if whole is None:
+            # Mild points go first, since a dense Hessian shows there after a few products.
+            way = draw / np.linalg.norm(draw)
+            mild = finite_points((length * way for length in _MILD), origin=is_sturdy)
+            whole = reduce(
+                add, [*(found_at([z], numbers) for z in mild), found_at(points, numbers)]
             )
-        except TooDense:
-            whole = with_marks(numbers)
     return Sparsity(whole[:size, :size].sorted_indices(), whole[size:, :size].sorted_indices())
 
 
@@ -88,8 +101,11 @@ def _or_a_stand_in(array: Any, rng: np.random.Generator) -> Any:
     ).astype(array.dtype)
 
 
-def _from_the_start(function: Function, inputs: Inputs, move: np.ndarray, rng: Any) -> np.ndarray:
-    """By a `move` in the variables' sizes, with random multipliers, and within the bounds."""
+def _moved(
+    function: Function, inputs: Inputs, move: np.ndarray, rng: Any, *, from_the_origin: bool
+) -> np.ndarray:
+    """The start or the origin, after a `move` in the variables' sizes and within the bounds. Random
+    multipliers follow."""
 
     def flat(parts: list[Any]) -> np.ndarray:
         return np.concatenate([np.ravel(_or_a_stand_in(part, rng)) for part in parts])
@@ -100,7 +116,7 @@ def _from_the_start(function: Function, inputs: Inputs, move: np.ndarray, rng: A
         isinstance(b, jax.core.Tracer) for b in jax.tree.leaves(inputs.bounds)
     ):
         lower, upper = map(flat, inputs.bounds)
-    x = np.clip(x, lower, upper)
+    x = np.clip(np.zeros_like(x) if from_the_origin else x, lower, upper)
     moved = x + move * np.where(x == 0, 1, abs(x))
     moved = np.where(moved < lower, 2 * x - moved, np.where(moved > upper, 2 * x - moved, moved))
     multipliers = rng.uniform(1, 2, function.row_count)

@@ -69,9 +69,9 @@ class Rule(enum.IntEnum):
     GROWN_TOGETHER = enum.auto()
     FADING = enum.auto()
     NO_RIVALS_IN_NOISE = enum.auto()
-    WALL = enum.auto()
     # The verdict
     MEASURED_NOISE = enum.auto()
+    OWN_SLOPES = enum.auto()
     SHALLOW_DIP = enum.auto()
     NEARING_A_SADDLE = enum.auto()
     STRONG_CONCAVITY = enum.auto()

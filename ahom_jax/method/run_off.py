@@ -25,8 +25,6 @@ FAR = 30
 """A variable that has grown this many times, and ended on the flat, may have run off."""
 _VANISHED = 1e-5
 """A variable that has shrunk to this share is a run-off of its reciprocal."""
-_BEYOND_LOGARITHMS = 1e8
-"""An exponential is 0 from -745 on, so even from a small start its argument grows less."""
 _FADED_POWER = 0.25
 """Of eps. Across a narrow margin, the curvature can be a billion times f."""
 _STRAIGHT = 1 / 8
@@ -100,7 +98,7 @@ def has_faded(digits: Digits, start: Start, point: Point, model: Model) -> Array
 @jax.jit
 def plunging(start: Start, point: Point) -> Vector:
     """The variables that have grown far, and whose slope accounts for most of a negative f. The
-    logarithm of a collapsing variance does, until it meets the wall where its exponential is 0."""
+    logarithm of a collapsing variance does, until its exponential underflows."""
     is_steep = (point.grad * point.x).map(lambda rise: (rise < point.value / 2) & (point.value < 0))
     return growth(start, point.x).map(lambda times, steep: (times > FAR) & steep, is_steep)
 
@@ -110,12 +108,6 @@ def has_fallen_straight(start: Start, point: Point) -> Array:
     """Whether f is negative, and its present slope accounts for all of its fall from the start."""
     fall, by_the_slope = start.value - point.value, point.grad.dot(start.x - point.x)
     return (point.value < 0) & (abs(by_the_slope - fall) < _STRAIGHT * fall)
-
-
-@jax.jit
-def may_meet_a_wall(start: Start, point: Point) -> Array:
-    """Whether a variable plunges that could be a logarithm. Other plunges may go on for ever."""
-    return plunging(start, point).any() & (growth(start, point.x).largest() < _BEYOND_LOGARITHMS)
 
 
 def next_check(steps: Array) -> Array:

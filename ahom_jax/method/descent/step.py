@@ -10,7 +10,7 @@ from ahom_jax.core.objective import Point
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
 from ahom_jax.curvature.secant import Primer, Secant
-from ahom_jax.method import precision, run_off
+from ahom_jax.method import precision
 from ahom_jax.method.descent import edges, metric
 from ahom_jax.method.descent.hessian import Formed, formed_at
 from ahom_jax.method.descent.iterate import Iterate
@@ -28,8 +28,6 @@ _TINY = 4
 """Below this many variables a Hessian is nearly as cheap as a gradient, and a surer guide."""
 _VISIBLE = 10
 """A step of this many times the length that changes f by its error is sure to show."""
-_SLIGHT_IN_A_PLUNGE = 1e-6
-"""A share of f that float32 can hardly show."""
 _BELOW_NOISE = 256
 """An unresolved eigenvalue is taken to be this far below the noise. It may be farther, and too
 short a move along it would teach the secant memory nothing."""
@@ -120,7 +118,7 @@ def take_step(
         record=record.plus(solving, stepped=leads & ~stays),
     )
 
-    has_fallen, has_levelled = _progress(problem, start, point, model, run)
+    has_fallen, has_levelled = _progress(problem, point, model, run)
     progressed = has_fallen | has_levelled
     restarts = ~progressed & problem.options.fit_sigma
     blocked, probing = _blocked_by_edges(
@@ -244,9 +242,7 @@ def _will_retry(problem: Problem, model: Model, step: sarp.Step, run: Run) -> Ar
     return ~run.moved & (step.length > problem.eps * model.size)
 
 
-def _progress(
-    problem: Problem, start: Start, before: Point, model: Model, run: Run
-) -> tuple[Array, Array]:
+def _progress(problem: Problem, before: Point, model: Model, run: Run) -> tuple[Array, Array]:
     """Whether f fell measurably, and whether it could not but the gradient halved."""
     value, fall = before.value, before.value - run.point.value
     x_rounding = model.x_rounding(problem)
@@ -256,9 +252,6 @@ def _progress(
         problem, value, fall=fall, gain=model.gain, x_rounding=x_rounding
     )
     is_stagnant = problem.under(Rule.STAGNATION, is_stagnant)
-    # Against the wall that ends a plunge, the other variables can gain a little for ever.
-    is_at_a_wall = problem.under(Rule.WALL, run_off.may_meet_a_wall(start, before))
-    is_stagnant |= is_at_a_wall & (fall < -_SLIGHT_IN_A_PLUNGE * value)
     has_fallen = (fall > jnp.maximum(error, rounding)) & ~is_stagnant
 
     cancellation = precision.cancellation(problem, value, model.size)

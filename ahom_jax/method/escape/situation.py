@@ -6,7 +6,7 @@ from typing import Any
 
 from jax import Array
 
-from ahom_jax.method import precision, run_off
+from ahom_jax.method import run_off
 from ahom_jax.method.escape import restart
 from ahom_jax.method.escape.incumbent import Incumbent
 from ahom_jax.method.problem import Problem, Start
@@ -62,12 +62,7 @@ class Situation:
 
     @cached_property
     def is_at_rest(self) -> Array:
-        """Whether descent is over, but for a plunge that has met a wall. Along such a wall each
-        ray would find a little more, without end."""
-        incumbent = self.incumbent
-        has_a_gain = incumbent.model.net_gain > precision.SPREAD * incumbent.error
-        is_at_a_wall = has_a_gain & run_off.may_meet_a_wall(self.start, incumbent.point)
-        return self.has_ended & ~self.is_interrupted & ~self.problem.under(Rule.WALL, is_at_a_wall)
+        return self.has_ended & ~self.is_interrupted
 
     @cached_property
     def is_in_doubt(self) -> Array:

@@ -58,7 +58,7 @@ def hidden_direction(problem: Problem, incumbent: Incumbent, *, wanted: Array) -
 
 
 def may_be_running_off(problem: Problem, start: Start, incumbent: Incumbent) -> Vector:
-    """For a point that no ray has examined: the variables that are on a tail, plunge, or have
+    """For a point of which the rays tell nothing: the variables that are on a tail, plunge, or have
     reached the end of their dtype's range."""
     x, has_a_model = incumbent.point.x, incumbent.model.stiffness.largest() > 0
     on_a_tail = incumbent.on_a_tail(problem, start).map(lambda is_on: is_on & has_a_model)

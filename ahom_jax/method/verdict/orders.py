@@ -144,9 +144,7 @@ def measure_third(
 def _is_level(problem: Problem, evidence: Evidence) -> Array:
     """Whether nothing measurable is left to gain from the gradient."""
     incumbent, model = evidence.incumbent, evidence.incumbent.model
-    # A variable with no slope at all is not off by its rounding, so however stiff, it excuses none.
-    size = model.length(incumbent.point.x.where(incumbent.point.grad).where(model.free))
-    is_noise = model.gain <= precision.SPREAD * (incumbent.error + (problem.eps * size) ** 2)
+    is_noise = model.gain <= precision.SPREAD * (incumbent.error + _excuse(problem, incumbent))
     if problem.region.bounded:  # in a corner f can underflow, while a free step still gains more
         is_noise |= model.gain <= precision.near_underflow(model.gain.dtype)
     promises_nothing = (model.net_gain <= incumbent.error) | is_noise
@@ -160,6 +158,23 @@ def _is_level(problem: Problem, evidence: Evidence) -> Array:
     if not problem.curvature.tuning.is_always_whole:
         has_fallen |= evidence.findings.fell(Ray.PLUNGE)
     return promises_nothing & ~has_fallen
+
+
+def _excuse(problem: Problem, incumbent: Incumbent) -> Array:
+    """The gain that the rounding of x accounts for.
+
+    That rounding changes a slope by at most its length times the variable's own stiffness. So
+    effects that a collapsed variance holds rigid do not excuse the slope of its logarithm.
+    """
+    point, model = incumbent.point, incumbent.model
+    # A variable with no slope at all is not off by its rounding, so however stiff, it excuses none.
+    length = problem.eps * model.length(point.x.where(point.grad).where(model.free))
+    slopes = abs(model.grad / model.unit)
+    is_its_own = slopes.map(jnp.greater, model.stiffness * (precision.DWARFS * length))
+    is_measurable = (slopes * abs(point.x)).where(
+        is_its_own
+    ).largest() > precision.DWARFS * incumbent.error
+    return jnp.where(problem.under(Rule.OWN_SLOPES, is_measurable), 0, length**2)
 
 
 def _is_surely_concave(problem: Problem, evidence: Evidence) -> Array:

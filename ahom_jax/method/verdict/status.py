@@ -7,7 +7,7 @@ from jax import Array
 from ahom_jax.core.control import first, select
 from ahom_jax.core.vector import Vector
 from ahom_jax.curvature.interface import Work
-from ahom_jax.method import precision
+from ahom_jax.method import precision, run_off
 from ahom_jax.method.descent.descend import Descent
 from ahom_jax.method.escape.cone import is_cornered
 from ahom_jax.method.escape.examine import Findings
@@ -82,7 +82,8 @@ def judge(
     )
     hidden = hidden_direction(problem, incumbent, wanted=success)
     is_smooth = success & is_isolated(problem, incumbent) & ~evidence.has_run_off
-    is_told = success | evidence.has_run_off
+    # Where a plunge overflows, the rays read only that, and blame the other variables.
+    is_told = success | (evidence.has_run_off & ~run_off.plunging(start, point).any())
     way = select(is_told, evidence.run_off, may_be_running_off(problem, start, incumbent))
     return Verdict(status, certificate, is_smooth, hidden, run_off=way), work.plus(sampling)
 

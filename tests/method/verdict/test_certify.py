@@ -124,3 +124,13 @@ def test_a_saddle_at_the_origin_in_units_far_apart(float32):
     certificate = certify(fun, np.zeros(3), np.array([1e-4, 1e-4, 1e4]))
     assert certificate.order == 1 and not certificate.exact
     assert -2.57e-8 < certificate.min_eigenvalue < 0
+
+
+def test_a_rigid_variable_does_not_excuse_the_slope_of_another():
+    """The second has a slope of 1, at an edge beyond which no fall can be seen."""
+
+    def fun(x):
+        return 1e80 * (x[0] - 1) ** 2 + x[0] + jnp.where(x[1] >= 5, x[1], jnp.nan)
+
+    assert certify(fun, np.array([1.0, 5.0])).order == 0
+    assert not minimize(fun, np.array([1.0, 7.0])).success

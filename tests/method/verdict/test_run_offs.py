@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import families
-from problems.guards import centred
+from problems.guards import centred, hierarchy
 
 from ahom_jax import Options, Status, covariance, minimize
 
@@ -71,6 +71,16 @@ def test_a_collapsing_variance_ends_promptly_and_is_named(seed):
     result = minimize(centred, x0, (group, y), max_gradients=30_000)
     assert result.status not in (Status.MAX_STEPS, Status.CONVERGED)
     assert "x['spread']" in result.message and "collapsing variance" in result.message
+
+
+@pytest.mark.slow
+@pytest.mark.compiled
+def test_a_variance_that_has_collapsed_is_never_a_success():
+    """Once the effects equal their mean, f falls by 30 for each unit of the spread, for ever.
+    Rounding decides where descent first stalls, so it takes many draws."""
+    results = [minimize(centred, *hierarchy(seed, 30), max_gradients=6000) for seed in range(60)]
+    collapsed = [result for result in results if result.x["spread"] < -8]
+    assert len(collapsed) >= 50 and not any(result.success for result in collapsed)
 
 
 @pytest.mark.slow

@@ -144,7 +144,8 @@ def measure_third(
 def _is_level(problem: Problem, evidence: Evidence) -> Array:
     """Whether nothing measurable is left to gain from the gradient."""
     incumbent, model = evidence.incumbent, evidence.incumbent.model
-    is_noise = model.gain <= precision.SPREAD * (incumbent.error + _excuse(problem, incumbent))
+    error = incumbent.error + _gain_from_rounding(problem, incumbent)
+    is_noise = model.gain <= precision.SPREAD * error
     if problem.region.bounded:  # in a corner f can underflow, while a free step still gains more
         is_noise |= model.gain <= precision.near_underflow(model.gain.dtype)
     promises_nothing = (model.net_gain <= incumbent.error) | is_noise
@@ -160,7 +161,7 @@ def _is_level(problem: Problem, evidence: Evidence) -> Array:
     return promises_nothing & ~has_fallen
 
 
-def _excuse(problem: Problem, incumbent: Incumbent) -> Array:
+def _gain_from_rounding(problem: Problem, incumbent: Incumbent) -> Array:
     """The gain that the rounding of x accounts for.
 
     That rounding changes a slope by at most its length times the variable's own stiffness. So
@@ -171,9 +172,8 @@ def _excuse(problem: Problem, incumbent: Incumbent) -> Array:
     length = problem.eps * model.length(point.x.where(point.grad).where(model.free))
     slopes = abs(model.grad / model.unit)
     is_its_own = slopes.map(jnp.greater, model.stiffness * (precision.DWARFS * length))
-    is_measurable = (slopes * abs(point.x)).where(
-        is_its_own
-    ).largest() > precision.DWARFS * incumbent.error
+    own_change = (slopes * abs(point.x)).where(is_its_own).largest()
+    is_measurable = own_change > precision.DWARFS * incumbent.error
     return jnp.where(problem.under(Rule.OWN_SLOPES, is_measurable), 0, length**2)
 
 

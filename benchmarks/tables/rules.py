@@ -1,7 +1,7 @@
 """What each ray and rule earns and costs: the score without it, on seeds that chose none of them.
 
 It prints the score with every rule, and then a row for each rule. One that wins few runs there is
-also switched off in the tests of the hard cases. The whole takes about an hour, so each part is
+also switched off in the tests of the hard cases. The whole takes over an hour, so each part is
 saved as it ends, and `--resume` reads those that are there.
 """
 

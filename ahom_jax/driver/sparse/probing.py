@@ -30,9 +30,9 @@ _NUDGES = 0.1, 1e-3, 0.0
 """Shares of each variable's size. Entries often vanish at a start, but far off f may be NaN."""
 _FAR = 100
 """Moves of so many sizes, both ways, turn on most branches that are off at the start."""
-_MILD = 1.0, 1e-4
-"""Lengths of moves from the origin. No sum of many weights saturates at the first, and none of raw
-data at the second, where a deep network's entries would underflow."""
+_UNSATURATED = 1.0, 1e-4
+"""Lengths of moves from the origin. At the first, units do not saturate on scaled data. Raw data
+need the second, which alone would let a deep network's entries underflow."""
 
 
 def pattern_of(function: Function, inputs: Inputs) -> Sparsity:
@@ -41,7 +41,7 @@ def pattern_of(function: Function, inputs: Inputs) -> Sparsity:
     A NaN in a tangent reaches every entry that the computation links to it, even one that is zero
     here. But it also fills a product with a sparse matrix that is stored whole, so random numbers
     have the second turn. They miss what a saturated tanh or logistic rounds to zero, so they are
-    also tried at mild points.
+    also tried near the origin.
 
     Loops and callbacks get only numbers, and no point near the origin: either could trip them.
     """
@@ -61,7 +61,7 @@ def pattern_of(function: Function, inputs: Inputs) -> Sparsity:
         numbers, nowhere = rng.uniform(1, 2, total).astype(dtype), np.full(total, -1, np.int32)
         draw = rng.uniform(0.5, 1, size) * rng.choice([-1, 1], size)
 
-        def finite_points(moves: Any, origin: bool = False) -> Iterator[np.ndarray]:
+        def finite_points(moves: Any, *, origin: bool = False) -> Iterator[np.ndarray]:
             points = (_moved(function, inputs, move, rng, from_the_origin=origin) for move in moves)
             return (z for z in points if not hits(z, numbers, nowhere, 1).any())
 
@@ -77,17 +77,17 @@ def pattern_of(function: Function, inputs: Inputs) -> Sparsity:
         if not points:
             raise TooDense("JAX gives no finite Hessian near the start")
 
-        whole, is_sturdy = None, not primitives.may_fail_late(function.jaxpr)
-        if is_sturdy:
+        whole, may_be_tripped = None, primitives.may_fail_late(function.jaxpr)
+        if not may_be_tripped:
             with contextlib.suppress(TooDense):
                 whole = found_at(points, numbers * np.nan)
         if whole is None:
-            # Mild points go first, since a dense Hessian shows there after a few products.
+            # Unsaturated points go first, since a dense Hessian shows there after a few products.
             way = draw / np.linalg.norm(draw)
-            mild = finite_points((length * way for length in _MILD), origin=is_sturdy)
-            whole = reduce(
-                add, [*(found_at([z], numbers) for z in mild), found_at(points, numbers)]
-            )
+            moves = (length * way for length in _UNSATURATED)
+            unsaturated = finite_points(moves, origin=not may_be_tripped)
+            patterns = [found_at([z], numbers) for z in unsaturated]
+            whole = reduce(add, patterns, found_at(points, numbers))
     return Sparsity(whole[:size, :size].sorted_indices(), whole[size:, :size].sorted_indices())
 
 
